@@ -13,7 +13,7 @@ from support import require
 from qsdgen.codegen.names import sensor_bits
 from qsdgen.codegen.source import render_source
 from qsdgen.fixedpoint.interpreter import Interpreter
-from qsdgen.fixedpoint.program import ACTUATOR_SATURATED, Program, Row, Signal
+from qsdgen.kernel.program import ACTUATOR_SATURATED, Program, Row, Signal
 from qsdgen.targets.cross import TARGETS, cross_gcc
 
 STRICT = ["-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Wundef", "-Werror"]

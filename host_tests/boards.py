@@ -12,7 +12,7 @@ from support import ROOT, require
 
 from qsdgen.codegen.library import render_library
 from qsdgen.codegen.source import render_source
-from qsdgen.fixedpoint.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, Signal
+from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, Signal
 
 FIRMWARE = ROOT / "firmware"
 HERE = Path(__file__).parent

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import expm
 
-from qsdgen.certify.claim import Certified, Claim
+from qsdgen.certify.claim import Certified
 from qsdgen.codegen.source import render_source
-from qsdgen.fixedpoint.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, Signal
-from qsdgen.spec.types import Converter, Spec
+from qsdgen.kernel.claim import Claim
+from qsdgen.kernel.problem import Converter
+from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, Signal
+from qsdgen.spec.types import Spec
 
 RANGES = [
     (-2048, 2047),
@@ -68,6 +70,8 @@ def dressed(program, name="sample"):
         load=np.zeros(0),
         tracked=tuple(range(tracked)),
         setpoint_range=np.array([signal.high * signal.worth for signal in program.references]),
+        setpoint_low=np.array([signal.low for signal in program.references], dtype=np.int64),
+        setpoint_high=np.array([signal.high for signal in program.references], dtype=np.int64),
         start=np.ones(n),
         decay=0.1,
         peak_sensitivity=2.0,

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from programs import state_feedback, write_source
 
-from qsdgen.certify.claim import Certified, Claim
-from qsdgen.fixedpoint.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, Signal
+from qsdgen.certify.claim import Certified
+from qsdgen.kernel.claim import Claim
+from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, Signal
 from qsdgen.spec.reader import load_spec
 
 STEP = 2.0**-10

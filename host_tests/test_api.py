@@ -7,7 +7,18 @@ from support import ROOT, example
 
 import qsdgen
 
-STAGES = ["spec", "model", "design", "fixedpoint", "certify", "codegen", "harness", "report"]
+STAGES = [
+    "kernel",
+    "spec",
+    "model",
+    "analysis",
+    "design",
+    "fixedpoint",
+    "certify",
+    "codegen",
+    "harness",
+    "report",
+]
 
 
 def test_the_public_names_are_these():

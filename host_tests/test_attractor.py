@@ -7,10 +7,10 @@ import pytest
 from paper_cases import flow_over, paper_design
 from scipy.linalg import solve_discrete_are
 
+from qsdgen.analysis.attractor import Attractor
 from qsdgen.codegen.source import render_source
 from qsdgen.errors import ClaimError, InputError
 from qsdgen.harness.simulation import simulate
-from qsdgen.model.attractor import Attractor
 from qsdgen.pipeline import certify_spec
 from qsdgen.storage import write_file
 

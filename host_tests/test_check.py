@@ -44,7 +44,7 @@ def test_a_moved_build_checks_with_no_solver_and_no_design_stage(folder):
         [sys.executable, "-c", script, "check", folder], capture_output=True, text=True, check=True
     )
     loaded = done.stdout.splitlines()[-1].split()
-    assert "qsdgen.certify.checker" in loaded
+    assert "qsdgen.kernel.checker" in loaded
     assert not [
         name
         for name in loaded

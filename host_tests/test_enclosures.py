@@ -7,11 +7,12 @@ from scipy.linalg import expm
 from support import example
 
 from qsdgen import load_spec
-from qsdgen.certify.between import Grid
 from qsdgen.errors import ClaimError
-from qsdgen.model import balls
-from qsdgen.model.flow import Flow, generators
-from qsdgen.model.sampled import FIXED, sample
+from qsdgen.kernel import balls
+from qsdgen.kernel.between import Grid
+from qsdgen.kernel.channels import channel_sizes
+from qsdgen.kernel.flow import Flow, generators
+from qsdgen.kernel.sampled import sample, usual_pieces
 
 RATES = [
     [[0.0, 1.0], [0.0, 0.0]],
@@ -91,7 +92,7 @@ def test_the_grid_bounds_every_instant_of_a_period(seed, timing):
         "constant": 2,
     }
     spec = load_spec(data)
-    plant = sample(spec, spec.sensor.reach)
+    plant = sample(spec, spec.sensor.reach, usual_pieces(spec))
     grid = Grid(plant, [[1, 2, 2]] * len(plant.segments))
     rows, following = balls.middle(grid.rows), balls.middle(plant.following)
     for _ in range(10):
@@ -99,7 +100,7 @@ def test_the_grid_bounds_every_instant_of_a_period(seed, timing):
         commands = rng.integers(-5, 6, (plant.lags + 1, spec.m))
         known = np.concatenate([x, commands.ravel(), load])
         swings = np.abs(plant.swings[:, : len(known)] @ known)
-        sizes = np.array([1.0 if swing == FIXED else swings[swing] for swing in plant.generator_swings])
+        sizes = channel_sizes(plant.generators, swings)
         path = _one_period(spec, x * plant.unit, commands, load, rng) / plant.unit
         values = np.abs(rows[:, : len(known)] @ known) + np.abs(rows[:, len(known) :]) @ sizes
         assert np.all(np.abs(path) <= grid.bound(values) + 1e-12)
@@ -111,4 +112,4 @@ def test_a_grid_with_a_hole_is_refused():
     spec = load_spec(example("oscillator"))
     for levels in ([[1, 2]], [[1, 1, 1]], [[-1]], [], [[0], [0]]):
         with pytest.raises(ClaimError, match="does not cover"):
-            Grid(sample(spec, spec.sensor.reach), levels)
+            Grid(sample(spec, spec.sensor.reach, usual_pieces(spec)), levels)

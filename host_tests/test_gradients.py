@@ -5,12 +5,13 @@ import pytest
 from support import example
 
 from qsdgen import load_spec
+from qsdgen.analysis import invariant
+from qsdgen.analysis.estimate import sector_problem
 from qsdgen.design.goals import settle_goals
 from qsdgen.design.layout import Layout
 from qsdgen.design.objective import Objective, Point
-from qsdgen.model import bfgs, invariant
-from qsdgen.model.estimate import sector_problem
 from qsdgen.model.loop import Loop
+from qsdgen.numerics import bfgs
 
 LOADED = {"disturbance__E": [[100.0], [0.0]], "disturbance__bound": 0.002, "disturbance__constant": 0.01}
 LATE = {"timing__delay": 5e-5, "timing__jitter": 1e-5}

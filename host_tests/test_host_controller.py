@@ -9,9 +9,9 @@ from rigs import edited, integrator, tracker, wrapped
 
 from qsdgen.errors import InputError, MissingToolError
 from qsdgen.fixedpoint.interpreter import Interpreter
-from qsdgen.fixedpoint.program import Signal
 from qsdgen.harness.compiled import CompiledController, held_memory
 from qsdgen.harness.conformance import extreme_faults
+from qsdgen.kernel.program import Signal
 
 
 def test_new_code_under_an_old_name_is_what_runs(tmp_path):

@@ -26,7 +26,7 @@ from support import ROOT, require
 
 from qsdgen.codegen.library import render_library
 from qsdgen.codegen.vectors import make_episodes
-from qsdgen.fixedpoint.program import ACTUATOR_SATURATED, SENSOR_OUT_OF_RANGE
+from qsdgen.kernel.program import ACTUATOR_SATURATED, SENSOR_OUT_OF_RANGE
 
 ARDUINO_HARDWARE = Path("/usr/share/arduino/hardware")
 VENDOR_MACROS = """

@@ -15,7 +15,7 @@ from qsdgen.design.paper.algorithm import design_paper
 from qsdgen.design.paper.ledger import Ledger, in_spec_units
 from qsdgen.design.paper.start import find_start
 from qsdgen.errors import InfeasibleError, InputError
-from qsdgen.model.theorem import theorem_holds
+from qsdgen.kernel.theorem import theorem_holds
 from qsdgen.spec.reader import load_spec
 
 PUBLISHED = 0.4916

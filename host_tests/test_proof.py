@@ -9,7 +9,7 @@ from random_specs import random_spec
 from support import example
 
 from qsdgen import ClaimError, InfeasibleError, load_spec
-from qsdgen.certify.checker import verify
+from qsdgen.certify.claim import Certified
 from qsdgen.harness.hunt import hunt
 from qsdgen.pipeline import certify_spec, design_controller
 
@@ -82,7 +82,7 @@ def test_the_sector_condition_serves_truncation_alone():
     program, claim = truncating.certified.program, truncating.certified.claim
     rounding = replace(program, rows=tuple(replace(row, rounding="nearest") for row in program.rows))
     with pytest.raises(ClaimError, match="ellipsoid"):
-        verify(replace(truncating.certified, program=rounding), truncating.witness)
+        Certified.verify(replace(truncating.certified, program=rounding), truncating.witness)
 
     ellipsoid = truncating.witness.ellipsoid
     for forged in (
@@ -94,7 +94,7 @@ def test_the_sector_condition_serves_truncation_alone():
     ):
         with pytest.raises(ClaimError):
             loose = replace(truncating.certified, claim=replace(claim, bound=claim.bound * 100))
-            verify(loose, replace(truncating.witness, ellipsoid=forged))
+            Certified.verify(loose, replace(truncating.witness, ellipsoid=forged))
 
 
 @pytest.mark.parametrize("blocks", [1, 3, 20])
@@ -102,7 +102,7 @@ def test_cutting_the_sums_short_proves_nothing_more(blocks):
     record = integrator("nearest")
     claim = replace(record.certified.claim, bound=np.array([2.0]), settle_time=1e6)
     with pytest.raises(ClaimError):
-        verify(replace(record.certified, claim=claim), replace(record.witness, blocks=blocks))
+        Certified.verify(replace(record.certified, claim=claim), replace(record.witness, blocks=blocks))
 
 
 def test_a_wrong_rest_point_is_refused():
@@ -110,7 +110,9 @@ def test_a_wrong_rest_point_is_refused():
     claim = record.certified.claim
     assert claim.rest == pytest.approx(np.array([[0, 1], [0, 0], [-309750.9602 / 8487.17631, 0]]), abs=1e-9)
     with pytest.raises(ClaimError, match="bound on angle"):
-        verify(replace(record.certified, claim=replace(claim, rest=claim.rest * 1.001)), record.witness)
+        Certified.verify(
+            replace(record.certified, claim=replace(claim, rest=claim.rest * 1.001)), record.witness
+        )
 
 
 def _with_a_random_gain(spec, rng):

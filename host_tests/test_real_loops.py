@@ -5,11 +5,11 @@ import pytest
 from programs import write_source
 from support import SPECS
 
-from qsdgen.fixedpoint.program import ACTUATOR_SATURATED, MEMORY_SATURATED, SENSOR_OUT_OF_RANGE
 from qsdgen.harness.arguments import read_scenario
 from qsdgen.harness.compiled import CompiledController
 from qsdgen.harness.loop import ClosedLoop
 from qsdgen.harness.simulation import simulate
+from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, SENSOR_OUT_OF_RANGE
 from qsdgen.pipeline import certify_spec
 from qsdgen.spec.reader import load_spec
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from paper_cases import plain_spec, printed_M
 
-from qsdgen.model.design import Multipliers
-from qsdgen.model.theorem import theorem_holds
+from qsdgen.kernel.theorem import Multipliers, theorem_holds
 
 # The integrator dx/dt = u with T = 1, under the deadbeat gain.
 SPEC = plain_spec([[0.0]], [[1.0]], 1.0)

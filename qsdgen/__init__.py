@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 from qsdgen.errors import ClaimError, InfeasibleError, InputError, MissingToolError, QsdgenError
 
 if TYPE_CHECKING:
+    from qsdgen.analysis.attractor import Attractor
     from qsdgen.api import Build, Design, build, check, design_controller
     from qsdgen.common import firmware_folder
     from qsdgen.harness.run import Run
-    from qsdgen.model.attractor import Attractor
     from qsdgen.spec.reader import load_spec
     from qsdgen.spec.types import Spec
     from qsdgen.study.result import Sweep
@@ -41,7 +41,7 @@ __all__ = [
 ]
 
 _OUTSIDE_API = {
-    "Attractor": "model.attractor",
+    "Attractor": "analysis.attractor",
     "Run": "harness.run",
     "Spec": "spec.types",
     "Sweep": "study.result",

@@ -4,11 +4,10 @@ from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
 
-from qsdgen.certify.checker import verify
 from qsdgen.certify.record import FILE_NAME, Record, read_folder, record_to_dict
 from qsdgen.codegen.source import render_source
 from qsdgen.errors import ClaimError
-from qsdgen.model.theorem import theorem_holds
+from qsdgen.kernel.theorem import theorem_holds
 
 
 def _compare(path: Path, name: str, expected: str) -> None:
@@ -27,7 +26,7 @@ def check_folder(folder: str | PathLike[str]) -> Record:
     """The folder's record, once verified. Raises ClaimError with the first thing that does not hold."""
     record, data = read_folder(folder)
     design = record.design
-    verify(record.certified, record.witness)
+    record.certified.verify(record.witness)
     for name, text in render_source(record.certified).items():
         _compare(Path(folder) / name, name, text)
     derived = record_to_dict(record)

@@ -2,13 +2,10 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
+from qsdgen.kernel.arrays import Array as Array
+from qsdgen.kernel.arrays import Counts as Counts
 
-Array = NDArray[Any]
-Counts = NDArray[np.int64]
 Progress = Callable[[str], None]
 """Receives one short line each time that long work moves on."""
 

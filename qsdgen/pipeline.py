@@ -15,7 +15,6 @@ from threadpoolctl import threadpool_limits
 from qsdgen import storage
 from qsdgen.audit import check_folder
 from qsdgen.certify.budget import ARITHMETIC
-from qsdgen.certify.checker import verify
 from qsdgen.certify.prover import prove
 from qsdgen.certify.record import FILE_NAME, Record, record_to_dict
 from qsdgen.codegen.library import render_library
@@ -148,7 +147,7 @@ def certify_spec(spec: Spec, progress: Progress = silent) -> Record:
     with _repeatable():
         record = _certify(spec, candidates(spec, progress), progress)
         progress("checking the proof")
-        verify(record.certified, record.witness)
+        record.certified.verify(record.witness)
         return record
 
 

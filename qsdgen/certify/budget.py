@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from qsdgen.certify.checker import Proof
-from qsdgen.certify.ellipsoid import Ellipsoid
 from qsdgen.common import Array
-from qsdgen.fixedpoint.program import ACTUATOR_SATURATED, Program
-from qsdgen.model.sampled import FIXED
+from qsdgen.kernel.channels import channel_sizes, fixed_sizes
+from qsdgen.kernel.checker import Proof
+from qsdgen.kernel.ellipsoid import Ellipsoid
+from qsdgen.kernel.program import ACTUATOR_SATURATED, Program
 from qsdgen.spec.types import Spec
 
 ARITHMETIC = "arithmetic"
@@ -33,7 +33,7 @@ def _quantizers(program: Program) -> list[int]:
 def _causes(spec: Spec, program: Program, proof: Proof) -> dict[str, Array]:
     """For each cause, its share of the load and of each channel."""
     system = proof.system
-    one = np.eye(1 + len(system.channel_swings))
+    one = np.eye(1 + len(system.channels))
     sensors, roundings, generators = np.split(one[1:], [spec.p, spec.p + len(system.rounded)])
     noisy = spec.noise / (spec.noise + spec.sensor.step / 2)
     quantizers, rounded = _quantizers(program), np.array(system.rounded)
@@ -44,7 +44,7 @@ def _causes(spec: Spec, program: Program, proof: Proof) -> dict[str, Array]:
     named += [
         (f"sensor {name}", (1 - noisy[j]) * sensors[j]) for j, (name, _) in enumerate(spec.sensor_labels)
     ]
-    jitter = np.array(system.plant.generator_swings, dtype=int) != FIXED
+    jitter = fixed_sizes(system.plant.generators) == 0
     named += [("noise", noisy @ sensors), (ARITHMETIC, ~np.isin(rounded, quantizers) @ roundings)]
     optional = [("disturbance", ~jitter @ generators), ("jitter", jitter @ generators)]
     optional.append(("load", one[0] * bool(spec.load.any() and not spec.tracked)))
@@ -68,7 +68,7 @@ def error_budget(
     assert spec.scale is not None
     rows = points[proof.values(step)[points].argmax(axis=0), states]
     final = proof.values(2**62)
-    sizes = np.append(final[proof.grid.swings], 1.0)[system.channel_swings]
+    sizes = channel_sizes(system.channels, final[proof.grid.swings])
     parts = proof.sums.sums[rows] * sizes
     offsets = np.maximum(proof.sums.values[-1, rows] - parts.sum(axis=1), 0.0)
     parts = np.column_stack([offsets, parts])

@@ -1,24 +1,11 @@
-"""What a build claims, and about what."""
+"""A claim, together with what it is about."""
 
 from dataclasses import dataclass
 
-from qsdgen.common import Array
-from qsdgen.fixedpoint.program import Program
+from qsdgen.kernel.checker import Witness, verify
+from qsdgen.kernel.claim import Claim
+from qsdgen.kernel.program import Program
 from qsdgen.spec.types import Spec
-
-
-@dataclass(frozen=True, eq=False)
-class Claim:
-    """From |x| <= start nothing clips or saturates, and |x - rest point| <= bound from settle_time on.
-
-    Everything is in the spec's units.
-    """
-
-    start: Array
-    bound: Array
-    settle_time: float
-    rest: Array
-    """n x (q + tracked): the rest point is rest @ [constant load; setpoints]. Zero without tracking."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,3 +21,7 @@ class Certified:
         """max_i bound_i / scale_i."""
         assert self.spec.scale is not None
         return float((self.claim.bound / self.spec.scale).max())
+
+    def verify(self, witness: Witness) -> None:
+        """Return if the kernel proves the claim; otherwise raise ClaimError with the reason."""
+        verify(self.spec, self.program, self.claim, witness)

@@ -7,19 +7,22 @@ from fractions import Fraction
 
 import numpy as np
 
+from qsdgen.analysis import invariant
 from qsdgen.certify.budget import error_budget
-from qsdgen.certify.checker import Proof, Witness
-from qsdgen.certify.claim import Certified, Claim
-from qsdgen.certify.ellipsoid import Ellipsoid, EllipsoidProof, system_conditions
-from qsdgen.certify.sums import LONGEST_BLOCK
-from qsdgen.certify.system import System, assemble, constant_sizes
+from qsdgen.certify.claim import Certified
 from qsdgen.common import Array, Progress
 from qsdgen.errors import ClaimError
-from qsdgen.fixedpoint.program import Program
-from qsdgen.model import balls, invariant
-from qsdgen.model.linalg import spectral_radius
-from qsdgen.model.sampled import Segment
-from qsdgen.spec.types import Spec, exact_time
+from qsdgen.kernel import balls
+from qsdgen.kernel.checker import Proof, Witness
+from qsdgen.kernel.claim import Claim
+from qsdgen.kernel.ellipsoid import Ellipsoid, EllipsoidProof, system_conditions
+from qsdgen.kernel.problem import exact_time
+from qsdgen.kernel.program import Program
+from qsdgen.kernel.sampled import Segment
+from qsdgen.kernel.sums import LONGEST_BLOCK
+from qsdgen.kernel.system import System, assemble, constant_sizes
+from qsdgen.numerics.linalg import spectral_radius
+from qsdgen.spec.types import Spec
 
 _SLACK = 1 + 1e-5
 """Lets another machine, whose floats round otherwise, verify the same claim."""
@@ -85,7 +88,7 @@ def _refined(proof: Proof, coarsest: int) -> list[list[int]]:
 def _find_ellipsoid(proof: Proof) -> Ellipsoid | None:
     """Without a sector condition the sums are exact for their channels, and no ellipsoid can beat them."""
     system = proof.system
-    if not system.truncation_errors:
+    if not system.truncated.nrows():
         return None
     (a, b, level), points = system_conditions(system), proof.grid.points.ravel()
     problem = invariant.Problem(*map(balls.middle, (system.F, a, b, balls.part(proof.rows, points))))

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from qsdgen.certify.checker import Witness
-from qsdgen.certify.claim import Certified, Claim
-from qsdgen.certify.ellipsoid import Ellipsoid
+from qsdgen.certify.claim import Certified
 from qsdgen.common import Array
 from qsdgen.errors import InputError
-from qsdgen.fixedpoint.program import Program
-from qsdgen.model.design import Design, Margins, Multipliers
+from qsdgen.kernel.checker import Witness
+from qsdgen.kernel.claim import Claim
+from qsdgen.kernel.ellipsoid import Ellipsoid
+from qsdgen.kernel.program import Program
+from qsdgen.kernel.theorem import Multipliers
+from qsdgen.model.design import Design, Margins
 from qsdgen.spec.reader import load_spec
 from qsdgen.spec.writer import spec_to_dict
 
@@ -81,7 +83,7 @@ def record_to_dict(record: Record) -> dict[str, Any]:
         "bound": claim.bound.tolist(),
         "start": claim.start.tolist(),
         "settle_time": claim.settle_time,
-        "rest": claim.rest.tolist(),
+        "rest": None if claim.rest is None else claim.rest.tolist(),
         "ripple": record.certified.ripple,
         "proofs": list(record.proofs),
         "budget": {name: parts.tolist() for name, parts in record.budget.items()},

@@ -101,7 +101,6 @@ def check(given: Namespace, terminal: Terminal) -> Outcome:
 
 def simulate(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen simulate`."""
-    from qsdgen.certify.checker import verify
     from qsdgen.certify.record import read_record
     from qsdgen.cli import summaries
     from qsdgen.harness import simulation
@@ -116,7 +115,7 @@ def simulate(given: Namespace, terminal: Terminal) -> Outcome:
         picture_format(given.plot)
     # One run can easily stay within a bound that is false, and must not be shown as a pass for that.
     terminal.progress("checking the proof")
-    verify(record.certified, record.witness)
+    record.certified.verify(record.witness)
     run = simulation.simulate(
         record.certified,
         given.folder,

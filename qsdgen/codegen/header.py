@@ -6,8 +6,8 @@ from typing import Any
 from qsdgen.certify.claim import Certified
 from qsdgen.codegen.environment import comment_text, rounded_down, rounded_up
 from qsdgen.codegen.names import actuator_bits, sensor_bits
-from qsdgen.fixedpoint.program import ACTUATOR_SATURATED, MEMORY_SATURATED, SENSOR_OUT_OF_RANGE, Signal
-from qsdgen.spec.types import exact_time
+from qsdgen.kernel.problem import exact_time
+from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, SENSOR_OUT_OF_RANGE, Signal
 
 STATUS_NAMES = {
     SENSOR_OUT_OF_RANGE: "SENSOR_OUT_OF_RANGE",

@@ -3,7 +3,7 @@
 from qsdgen.certify.claim import Certified
 from qsdgen.codegen.environment import environment
 from qsdgen.codegen.vectors import STEPS_PER_EPISODE, make_episodes
-from qsdgen.spec.types import exact_time
+from qsdgen.kernel.problem import exact_time
 
 _FILES = (
     "CMakeLists.txt",

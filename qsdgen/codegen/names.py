@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from qsdgen.fixedpoint.program import Program, Signal
+from qsdgen.kernel.program import Program, Signal
 
 
 def field_name(spec_name: str, signal: Signal) -> str:

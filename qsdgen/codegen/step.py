@@ -7,7 +7,7 @@ from typing import Any
 from qsdgen.codegen.environment import comment_text
 from qsdgen.codegen.header import STATUS_NAMES
 from qsdgen.codegen.names import local_name, sensor_bits, width
-from qsdgen.fixedpoint.program import Program, Row, Signal
+from qsdgen.kernel.program import Program, Row, Signal
 
 MOST_STRAIGHT_TERMS = 1024
 """Past this, straight-line code outgrows most flash and is slow to compile, so only the loop is printed."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from qsdgen.codegen.names import actuator_bits, sensor_bits
 from qsdgen.fixedpoint.interpreter import Interpreter
-from qsdgen.fixedpoint.program import Program, Signal
+from qsdgen.kernel.program import Program, Signal
 
 STEPS_PER_EPISODE = 8
 _TABLE_BYTES = 4096

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from qsdgen.analysis.response import Response
 from qsdgen.common import Array
 from qsdgen.design import headroom
 from qsdgen.design.layout import Layout
 from qsdgen.design.methods import Candidate
+from qsdgen.kernel.channels import Fixed
 from qsdgen.model.loop import Loop
-from qsdgen.model.response import Response
-from qsdgen.model.sampled import FIXED
 
 
 def _at_rest(loop: Loop, weights: Array, worst: int) -> str:
@@ -21,9 +21,7 @@ def _at_rest(loop: Loop, weights: Array, worst: int) -> str:
         for (name, _), noise in zip(spec.sensor_labels, spec.noise, strict=True)
     ]
     names += [f"the step of actuator {name} (use a finer one)" for name in spec.inputs]
-    names += [
-        "disturbance.bound" if swing == FIXED else "timing.jitter" for swing in loop.plant.generator_swings
-    ]
+    names += ["disturbance.bound" if each == Fixed() else "timing.jitter" for each in loop.plant.generators]
     totals: dict[str, float] = {}
     for name, part in zip(names, parts, strict=True):
         totals[name] = totals.get(name, 0.0) + part

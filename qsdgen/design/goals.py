@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import expm, matrix_balance
 
+from qsdgen.analysis.frequency import Sensitivity
 from qsdgen.common import Array
 from qsdgen.design import headroom
 from qsdgen.design.layout import Gains, Layout
 from qsdgen.design.lqr import AGILITIES, lqg, with_observer
 from qsdgen.design.obstacles import Mode, check_setpoints, fastest_decay, open_loop_modes
 from qsdgen.errors import InfeasibleError
-from qsdgen.model.frequency import Sensitivity
-from qsdgen.model.linalg import gramian, riccati, spectral_radius, squarings
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant, discretise
+from qsdgen.numerics.linalg import gramian, riccati, spectral_radius, squarings
 from qsdgen.spec.types import Spec
 
 DEFAULT_SENSITIVITY = 2.0

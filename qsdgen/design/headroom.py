@@ -4,10 +4,10 @@ from copy import copy
 
 import numpy as np
 
+from qsdgen.analysis.response import Response
 from qsdgen.common import Array
 from qsdgen.design.layout import Layout
 from qsdgen.model.loop import Loop
-from qsdgen.model.response import Response
 
 # Each has two significant bits, so the ramp's pole is exact in the C.
 _RATES = [1.0] + [mantissa * 2.0**-exponent for exponent in range(16) for mantissa in (0.75, 0.5)]

@@ -8,9 +8,9 @@ import numpy as np
 from qsdgen.common import Array
 from qsdgen.design.layout import Gains
 from qsdgen.design.regulator import regulator
-from qsdgen.model.linalg import riccati, spectral_radius
+from qsdgen.kernel.channels import Fixed
 from qsdgen.model.plant import Plant
-from qsdgen.model.sampled import FIXED
+from qsdgen.numerics.linalg import riccati, spectral_radius
 
 AGILITIES = (1.0, 10.0, 0.1, 100.0, 0.01, 1e3, 1e-3, 1e4, 1e-5, 1e-7, 1e-9, 1e-11)
 """Process noises for the Kalman filter, the nominal one first. A fine sensor makes that one peak hard."""
@@ -64,11 +64,9 @@ def with_observer(plant: Plant, K: Array, rate: float, agility: float = 1.0) -> 
     spec = plant.spec
     if spec.full_state:
         return Gains(K)
-    q, generators = len(spec.load), len(plant.generator_swings)
+    q, generators = len(spec.load), len(plant.generators)
     outside = plant.following[:, plant.following.shape[1] - q - generators :]
-    outside = outside[
-        :, np.array([True] * q + [swing == FIXED for swing in plant.generator_swings], dtype=bool)
-    ]
+    outside = outside[:, np.array([True] * q + [each == Fixed() for each in plant.generators], dtype=bool)]
     pushes = np.hstack([plant.Gamma.sum(axis=0), outside])
     Q, R, C = agility * pushes @ pushes.T, plant.sensor_error**2, plant.reading
     Q += 1e-9 * np.diag(np.diag(Q)) + 1e-20 * np.eye(spec.n)

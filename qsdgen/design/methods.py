@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qsdgen.analysis.estimate import expected_ripple, sector_helps
+from qsdgen.analysis.frequency import margins
 from qsdgen.common import Array, Progress
 from qsdgen.design import headroom
 from qsdgen.design.goals import settle_goals
@@ -16,11 +18,9 @@ from qsdgen.design.regulator import lyapunov_matrix, regulator, worths
 from qsdgen.errors import InfeasibleError, InputError
 from qsdgen.model.controller import Controller
 from qsdgen.model.design import Design
-from qsdgen.model.estimate import expected_ripple, sector_helps
-from qsdgen.model.frequency import margins
-from qsdgen.model.linalg import spectral_radius
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
+from qsdgen.numerics.linalg import spectral_radius
 from qsdgen.spec.types import Spec
 
 _RUNAWAY = (

@@ -8,15 +8,14 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit
 
+from qsdgen.analysis import invariant
+from qsdgen.analysis.estimate import sector_problem
+from qsdgen.analysis.frequency import Sensitivity
+from qsdgen.analysis.response import Response
 from qsdgen.common import Array
 from qsdgen.design.layout import Layout
-from qsdgen.model import invariant
-from qsdgen.model.estimate import sector_problem
-from qsdgen.model.frequency import Sensitivity
-from qsdgen.model.linalg import gramian, soft_max, squarings
 from qsdgen.model.loop import Loop
-from qsdgen.model.response import Response
-from qsdgen.model.sampled import FIXED
+from qsdgen.numerics.linalg import gramian, soft_max, squarings
 
 # What is kept back from each goal, for the rounding of the coefficients and the gaps in the estimates.
 USAGE = 0.992
@@ -97,9 +96,8 @@ class Objective:
         gradient[: loop.moving] += by.F
         gradient[loop.points] += by.outputs
         gradient[loop.commands] += by.a[-len(loop.commands) :]
-        jittered = np.flatnonzero(loop.channel_swings != FIXED)
-        by_swing = (by.b - by.a)[loop.size - loop.moving + jittered]
-        np.add.at(gradient, loop.swings.start + loop.channel_swings[jittered], by_swing)
+        by_size = (by.b - by.a)[loop.size - loop.moving :][: len(loop.channels)]
+        gradient[loop.swings] += loop.swing_sizes.T @ by_size
         figure = math.log(ellipsoid.bounds.max()) - invariant.HASTE * math.log(ellipsoid.rho)
         return value, figure, by_multipliers
 

@@ -5,15 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qsdgen.analysis import invariant
+from qsdgen.analysis.estimate import sector_problem
 from qsdgen.common import Array, Progress
 from qsdgen.design import headroom
 from qsdgen.design.layout import Gains, Layout
 from qsdgen.design.lqr import lqg
 from qsdgen.design.objective import Aim, Objective, Point
-from qsdgen.model import bfgs, invariant
-from qsdgen.model.estimate import sector_problem
-from qsdgen.model.linalg import gramian, squarings
 from qsdgen.model.loop import Loop
+from qsdgen.numerics import bfgs
+from qsdgen.numerics.linalg import gramian, squarings
 
 _EFFORTS = (1.0, 1e-2, 1e2, 1e-4, 1e4)
 _AGILITIES = (1.0, 1e2, 1e-2, 1e4, 1e-5, 1e-9)

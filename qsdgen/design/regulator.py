@@ -3,8 +3,8 @@
 import numpy as np
 
 from qsdgen.common import Array
-from qsdgen.model.linalg import gramian, squarings
 from qsdgen.model.plant import Plant, snap
+from qsdgen.numerics.linalg import gramian, squarings
 
 
 def held_lags(plant: Plant) -> int:

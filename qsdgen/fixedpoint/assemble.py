@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from qsdgen.fixedpoint.formats import Formats
-from qsdgen.fixedpoint.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, RowRounding, Signal
+from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, RowRounding, Signal
 from qsdgen.model.controller import Controller
 from qsdgen.spec.types import Spec
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qsdgen.analysis.estimate import sector_helps
+from qsdgen.analysis.response import Response
 from qsdgen.common import Array
 from qsdgen.errors import InfeasibleError
 from qsdgen.model.controller import Controller, Node
-from qsdgen.model.estimate import sector_helps
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
-from qsdgen.model.response import Response
 
 _ROUNDING_SHARE = 0.004
 """What all the roundings inside the step may add to any state's bound."""

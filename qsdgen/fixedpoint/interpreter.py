@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from qsdgen.fixedpoint.program import SENSOR_OUT_OF_RANGE, Program, Row, Signal
+from qsdgen.kernel.program import SENSOR_OUT_OF_RANGE, Program, Row, Signal
 
 
 def _clamp(value: int, signal: Signal) -> int:

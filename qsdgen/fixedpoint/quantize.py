@@ -6,15 +6,15 @@ from typing import Literal
 
 import numpy as np
 
+from qsdgen.analysis.estimate import Estimate, estimate
+from qsdgen.analysis.frequency import margins
 from qsdgen.common import Array
 from qsdgen.errors import InfeasibleError
 from qsdgen.fixedpoint.assemble import IntegerRow, assemble, lift
 from qsdgen.fixedpoint.formats import Formats, choose_formats
-from qsdgen.fixedpoint.program import Program
+from qsdgen.kernel.program import Program
 from qsdgen.model.controller import Controller
 from qsdgen.model.design import Margins
-from qsdgen.model.estimate import Estimate, estimate
-from qsdgen.model.frequency import margins
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
 from qsdgen.spec.types import Spec

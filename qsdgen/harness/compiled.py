@@ -10,8 +10,8 @@ from typing import Any
 from qsdgen.certify.claim import Certified
 from qsdgen.codegen.names import sensor_bits
 from qsdgen.errors import InputError
-from qsdgen.fixedpoint.program import Program
 from qsdgen.harness.native import ffi, load_library, render
+from qsdgen.kernel.program import Program
 
 
 def held_memory(program: Program, held: Sequence[int]) -> list[int]:

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 from qsdgen.codegen.names import sensor_bits
 from qsdgen.fixedpoint.interpreter import Interpreter
-from qsdgen.fixedpoint.program import Program, Signal
 from qsdgen.harness.compiled import CompiledController, held_memory
+from qsdgen.kernel.program import Program, Signal
 
 _BURST = 12
 """Steps between one initialisation and the next, over made-up inputs."""

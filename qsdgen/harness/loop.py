@@ -8,10 +8,10 @@ import numpy as np
 
 from qsdgen.certify.claim import Certified
 from qsdgen.common import Array, Counts
-from qsdgen.fixedpoint.program import ACTUATOR_SATURATED, MEMORY_SATURATED, SENSOR_OUT_OF_RANGE
 from qsdgen.harness.compiled import CompiledController
 from qsdgen.harness.native import ffi, load_library, render
 from qsdgen.harness.plant import arrival, divide_period, in_periods, rest_matrix, tick_flows
+from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, SENSOR_OUT_OF_RANGE
 from qsdgen.spec.types import Spec
 
 Mood = Literal["QUIET", "RANDOM", "HARSH"]

@@ -107,6 +107,7 @@ def rest_matrix(certified: Certified) -> Array:
     n, m, q = spec.n, spec.m, spec.E.shape[1]
     if not spec.tracked:
         return np.zeros((n, q))
+    assert certified.claim.rest is not None
     if len(spec.tracked) != m:
         return certified.claim.rest
     system = np.block([[spec.A, spec.B], [spec.C[list(spec.tracked)], np.zeros((m, m))]])

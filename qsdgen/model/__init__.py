@@ -1,1 +1,1 @@
-"""The sampled plant, the controller and the loop that they form."""
+"""The plant, the real-valued controller and the loop that they form, as data in floats."""

@@ -1,21 +1,11 @@
 """What the design stage hands on, in the spec's units and with the sign u = +K x."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from qsdgen.common import Array
+from qsdgen.kernel.theorem import Multipliers
 from qsdgen.spec.types import Spec
-
-
-@dataclass(frozen=True, eq=False)
-class Multipliers:
-    """With K and P, these satisfy Theorem 1 of Ferrante and Tarbouriech."""
-
-    rho: float
-    S1: Array
-    """The diagonal."""
-    S2: Array
-    """The diagonal."""
-    iterations: int
 
 
 @dataclass(frozen=True)
@@ -34,6 +24,16 @@ class Margins:
     """Seconds, likewise."""
 
 
+@dataclass(frozen=True)
+class Tolerances:
+    """What the ranges of the parameters do to the ripple. These are estimates, and no part of the claim."""
+
+    worst: dict[str, float]
+    """The values at which the ripple is largest, by name. `timing.clock` counts as a parameter."""
+    costs: dict[str, float]
+    """For each range, the share by which that ripple would fall if the range shrank to its middle."""
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """A feedback gain and its Lyapunov matrix."""
@@ -48,3 +48,7 @@ class Design:
     multipliers: Multipliers | None
     """Present for `method = "paper"`."""
     notices: tuple[str, ...]
+    controller: dict[str, Any] = field(default_factory=dict)
+    """Every real-valued gain, in the spec's units and ready for JSON."""
+    tolerances: Tolerances | None = None
+    """Present where some parameter has a range."""

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from qsdgen.common import Array
+from qsdgen.kernel.channels import Channel, Fixed, fixed_sizes, swing_sizes
 from qsdgen.model.controller import Controller
 from qsdgen.model.plant import Plant, snap
-from qsdgen.model.sampled import FIXED
 
 
 class Loop:
@@ -35,8 +35,10 @@ class Loop:
         self.size = self.moving + len(loads) + controller.references
         self.first_rounding = self.size + p
         first_generator = self.first_rounding + len(self.rounded)
-        y = np.eye(first_generator + len(plant.generator_swings))
-        self.channel_swings = np.array([FIXED] * (p + len(self.rounded)) + list(plant.generator_swings))
+        y = np.eye(first_generator + len(plant.generators))
+        self.channels: tuple[Channel, ...] = (*[Fixed()] * (p + len(self.rounded)), *plant.generators)
+        self.fixed_sizes = fixed_sizes(self.channels)
+        self.swing_sizes = swing_sizes(self.channels, len(plant.swings))
         ramps = [n + signal - controller.first_memory for signal in controller.outside]
         self.core = np.setdiff1d(np.arange(self.moving), ramps)
         self.core_block = np.ix_(self.core, self.core)

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qsdgen.common import Array
-from qsdgen.model import balls
-from qsdgen.model.sampled import sample
+from qsdgen.kernel import balls
+from qsdgen.kernel.channels import Channel, swing_sizes
+from qsdgen.kernel.sampled import sample, usual_pieces
 from qsdgen.spec.types import Spec
 
 
@@ -32,7 +33,7 @@ class Plant:
     points: Array
     """x at a few instants of the period: instants x n x plant vector."""
     swings: Array
-    generator_swings: tuple[int, ...]
+    generators: tuple[Channel, ...]
 
     @property
     def Phi(self) -> Array:
@@ -78,7 +79,7 @@ def discretise(spec: Spec, unit: Array) -> Plant:
     """The plant with its states measured in `unit`."""
     n = spec.n
     with balls.working_precision():
-        exact = sample(spec, unit)
+        exact = sample(spec, unit, usual_pieces(spec))
         # Enough instants that no search can hide a resonance between them.
         turn = np.abs(np.linalg.eigvals(spec.A).imag).max() * spec.period
         instants = max(8 if n <= 8 else 4 if n <= 16 else 2, min(3.5 * turn, 256 / n, 32)) / len(
@@ -96,9 +97,11 @@ def discretise(spec: Spec, unit: Array) -> Plant:
         reading = balls.middle(exact.reading)
     changes[np.abs(changes) < 1e-30] = 0.0
     moved = changes + stay
-    swing_of = np.array(exact.generator_swings, dtype=int)
+    swing_of = swing_sizes(exact.generators, len(exact.swings)) @ np.arange(1, len(exact.swings) + 1)
     first = moved.shape[2] - len(swing_of)
     kept = _notable(np.abs(moved[0, :, first:]), swing_of)
     columns = np.concatenate([np.arange(first), first + kept])
     moved, swings = moved[:, :, columns], exact.swings[:, columns]
-    return Plant(spec, unit, exact.lags, reading, moved[0], moved[1:], swings, tuple(swing_of[kept].tolist()))
+    return Plant(
+        spec, unit, exact.lags, reading, moved[0], moved[1:], swings, tuple(exact.generators[k] for k in kept)
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from qsdgen.analysis.attractor import Attractor
 from qsdgen.certify.claim import Certified
 from qsdgen.certify.record import Record
 from qsdgen.codegen.environment import environment
@@ -19,7 +20,6 @@ from qsdgen.errors import ClaimError
 from qsdgen.harness.hunt import Hunt
 from qsdgen.harness.run import Run
 from qsdgen.harness.simulation import simulate
-from qsdgen.model.attractor import Attractor
 from qsdgen.report import comparison, figures, portrait
 from qsdgen.report.drawing import time_unit
 from qsdgen.report.style import inline_svg, plot_style

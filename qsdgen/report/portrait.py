@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, Rectangle
 from matplotlib.ticker import LogLocator, NullLocator
 
+from qsdgen.analysis.attractor import Attractor
 from qsdgen.common import Array
 from qsdgen.harness.run import Run
-from qsdgen.model.attractor import Attractor
 from qsdgen.model.design import Design
 from qsdgen.report import style
 from qsdgen.report.drawing import curve, key, panels, tick_text, time_unit

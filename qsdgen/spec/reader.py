@@ -9,10 +9,11 @@ import numpy as np
 
 from qsdgen.common import Array
 from qsdgen.errors import InputError
+from qsdgen.kernel.problem import Converter, exact_time
 from qsdgen.spec import schema, text
 from qsdgen.spec.limits import MAX_COUNT, MAX_DELAY_PERIODS, MAX_DISTURBANCES
 from qsdgen.spec.plant import columns, read_plant
-from qsdgen.spec.types import Converter, Method, Rounding, Spec, exact_time
+from qsdgen.spec.types import Method, Rounding, Spec
 from qsdgen.spec.values import counted, shown
 from qsdgen.spec.writer import spec_to_dict
 
@@ -125,9 +126,10 @@ def _disturbance(table: schema.DisturbanceTable | None, n: int) -> dict[str, Any
     return {"E": E, "disturbance": bound, "load": constant}
 
 
-def _tracking(table: schema.TrackingTable | None, p: int, m: int) -> dict[str, Any]:
+def _tracking(table: schema.TrackingTable | None, sensor: Converter, m: int) -> dict[str, Any]:
+    p, none = len(sensor.step), np.zeros(0, dtype=np.int64)
     if table is None:
-        return {"tracked": (), "setpoint_range": np.zeros(0)}
+        return {"tracked": (), "setpoint_range": np.zeros(0), "setpoint_low": none, "setpoint_high": none}
     tracked = tuple(int(index) for index in np.ravel(table.sensors))
     if max(tracked) >= p:
         raise InputError(
@@ -142,7 +144,8 @@ def _tracking(table: schema.TrackingTable | None, p: int, m: int) -> dict[str, A
             f"at most {m} independently: track fewer"
         )
     reach = _each(table.range, len(tracked), "tracking.range", "tracked sensor")
-    return {"tracked": tracked, "setpoint_range": reach}
+    most = np.minimum(np.floor(reach / sensor.step[list(tracked)] * (1 + 1e-9)), 2.0**62).astype(np.int64)
+    return {"tracked": tracked, "setpoint_range": reach, "setpoint_low": -most, "setpoint_high": most}
 
 
 def _check_setpoints(spec: Spec) -> None:
@@ -182,18 +185,19 @@ def _assemble(
     (n, m), p = plant["B"].shape, len(plant["C"])
     goal, design = document.goal, document.design
     method = method or design.method or ("optimal" if design.K is None else "given")
+    sensor = _converter(document.sensor, document.sensor.range, "sensor.range", p)
     spec = Spec(
         name=document.name,
         period=document.period,
         **plant,
-        sensor=_converter(document.sensor, document.sensor.range, "sensor.range", p),
+        sensor=sensor,
         noise=_each(document.sensor.noise, p, "sensor.noise", "sensor"),
         actuator=_converter(document.actuator, document.actuator.limit, "actuator.limit", m),
         rounding=rounding or document.actuator.rounding,
         delay=document.timing.delay,
         jitter=document.timing.jitter,
         **_disturbance(document.disturbance, n),
-        **_tracking(document.tracking, p, m),
+        **_tracking(document.tracking, sensor, m),
         start=None if goal.start is None else _each(goal.start, n, "goal.start", "state"),
         decay=goal.decay,
         peak_sensitivity=goal.peak_sensitivity,

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from qsdgen.spec.types import Converter, Spec
+from qsdgen.kernel.problem import Converter
+from qsdgen.spec.types import Spec
 
 
 def _table(**entries: Any) -> dict[str, Any]:

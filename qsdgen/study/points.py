@@ -9,10 +9,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from qsdgen.errors import InfeasibleError, InputError
+from qsdgen.kernel.problem import Converter, exact_time
 from qsdgen.spec import schema, values
 from qsdgen.spec.limits import MAX_BITS, MIN_BITS
 from qsdgen.spec.reader import load_spec
-from qsdgen.spec.types import Converter, Rounding, Spec, exact_time
+from qsdgen.spec.types import Rounding, Spec
 from qsdgen.spec.writer import spec_to_dict
 
 ROUNDINGS: tuple[Rounding, ...] = ("toward-zero", "nearest", "shaped")

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 from qsdgen.cli.display import Summary, Table, duration, remarks
 from qsdgen.codegen.environment import rounded_up
 from qsdgen.harness.csvtext import text_cell
+from qsdgen.kernel.problem import Converter
 from qsdgen.spec.reader import load_spec
-from qsdgen.spec.types import Converter, Spec
+from qsdgen.spec.types import Spec
 from qsdgen.spec.values import counted
 from qsdgen.spec.writer import spec_to_dict
 from qsdgen.storage import write_file

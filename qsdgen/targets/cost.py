@@ -11,7 +11,7 @@ from qsdgen.certify.claim import Certified
 from qsdgen.codegen.names import sensor_bits
 from qsdgen.common import Progress, silent
 from qsdgen.errors import InputError, MissingToolError
-from qsdgen.fixedpoint.program import Program
+from qsdgen.kernel.program import Program
 from qsdgen.targets.cross import TARGETS, Image, build_image, cross_compiler, find_target, source_file
 from qsdgen.targets.emulated import EmulatedController
 from qsdgen.targets.machine import require_unicorn

@@ -12,7 +12,7 @@ from qsdgen.design.paper.ledger import RESOLUTION, Ledger, in_spec_units
 from qsdgen.design.paper.linear import LinearSearch
 from qsdgen.design.paper.start import find_start
 from qsdgen.errors import InfeasibleError, InputError
-from qsdgen.model.design import Multipliers
+from qsdgen.kernel.theorem import Multipliers
 from qsdgen.spec.types import Solver, Spec
 
 SLOWEST_STABLE = 1e-9

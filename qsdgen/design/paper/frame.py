@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular, svd
 
 from qsdgen.common import Array
-from qsdgen.model import balls
-from qsdgen.model.theorem import flow_rate
+from qsdgen.kernel import balls
+from qsdgen.kernel.theorem import flow_rate
 from qsdgen.spec.types import Spec
 
 

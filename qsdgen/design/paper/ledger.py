@@ -7,8 +7,7 @@ from scipy.linalg import expm
 
 from qsdgen.common import Array
 from qsdgen.design.paper.frame import Frame, Point
-from qsdgen.model.design import Multipliers
-from qsdgen.model.theorem import flow_matrix, jump_matrix, theorem_holds
+from qsdgen.kernel.theorem import Multipliers, flow_matrix, jump_matrix, theorem_holds
 from qsdgen.spec.types import Spec
 
 MARGIN = 1e-3

@@ -16,8 +16,8 @@ import numpy as np
 from scipy.linalg import block_diag, eig
 
 from qsdgen.common import Array
-from qsdgen.model import bfgs
-from qsdgen.model.linalg import gramian, gramian_root, riccati, soft_max, spectral_radius, squarings
+from qsdgen.numerics import bfgs
+from qsdgen.numerics.linalg import gramian, gramian_root, riccati, soft_max, spectral_radius, squarings
 
 HASTE = 0.04
 """The objective is log(bound) - HASTE log(rho): twice the settling time must buy 3% of the bound."""

@@ -14,7 +14,7 @@ import numpy as np
 from flint import arb, arb_mat, ctx
 from numpy.typing import ArrayLike
 
-from qsdgen.common import Array
+from qsdgen.kernel.arrays import Array
 
 Balls = Any
 """A `flint.arb_mat`."""

@@ -1,4 +1,4 @@
-"""Verifies a claim from the spec, the program and a witness. It uses no solver and trusts no input.
+"""Verifies a claim from the problem, the program and a witness. It uses no solver and trusts no input.
 
 A sceptic must read this module with system, between, sums and ellipsoid beside it, and balls, flow,
 sampled and conditions in `model`. docs/proof.md gives the argument.
@@ -8,15 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsdgen.certify.between import Grid, Levels
-from qsdgen.certify.claim import Certified
-from qsdgen.certify.ellipsoid import Ellipsoid, EllipsoidProof
-from qsdgen.certify.sums import Sums
-from qsdgen.certify.system import System, assemble, constant_sizes
-from qsdgen.common import Array
 from qsdgen.errors import ClaimError
-from qsdgen.model import balls
-from qsdgen.spec.types import exact_time
+from qsdgen.kernel import balls
+from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.between import Grid, Levels
+from qsdgen.kernel.claim import Claim
+from qsdgen.kernel.ellipsoid import Ellipsoid, EllipsoidProof
+from qsdgen.kernel.problem import Problem, exact_time
+from qsdgen.kernel.program import Program
+from qsdgen.kernel.sums import Sums
+from qsdgen.kernel.system import System, assemble, constant_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,31 +59,31 @@ class Proof:
         return self.grid.bound(self.values(step))
 
 
-def _verify(certified: Certified, witness: Witness) -> None:
-    spec, claim = certified.spec, certified.claim
-    sizes = constant_sizes(spec)
-    assert spec.scale is not None
-    assert spec.start is not None
+def _verify(problem: Problem, program: Program, claim: Claim, witness: Witness) -> None:
+    sizes = constant_sizes(problem)
+    assert problem.scale is not None
+    assert problem.start is not None
+    assert claim.rest is not None
     if (
-        claim.start.shape != (spec.n,)
-        or claim.bound.shape != (spec.n,)
-        or claim.rest.shape != (spec.n, len(sizes))
+        claim.start.shape != (problem.n,)
+        or claim.bound.shape != (problem.n,)
+        or claim.rest.shape != (problem.n, len(sizes))
     ):
         raise ClaimError("the claim does not have the plant's dimensions")
-    if not np.all(claim.start >= spec.start):
+    if not np.all(claim.start >= problem.start):
         raise ClaimError("the start box of the claim is smaller than goal.start")
     if not 0 <= claim.settle_time < np.inf:
         raise ClaimError(f"settle_time is {claim.settle_time}")
 
-    system = assemble(spec, certified.program, claim.start)
+    system = assemble(problem, program, claim.start)
     proof = Proof(system, witness.levels, witness.block, witness.blocks, witness.ellipsoid)
-    bound = proof.bound(exact_time(claim.settle_time) // exact_time(spec.period)) * spec.scale
+    bound = proof.bound(exact_time(claim.settle_time) // exact_time(problem.period)) * problem.scale
     # The bound must also hold about the rest point as it is written.
-    misplaced = balls.diagonal(spec.scale) * system.rest - balls.matrix(claim.rest) * balls.diagonal(sizes)
+    misplaced = balls.diagonal(problem.scale) * system.rest - balls.matrix(claim.rest) * balls.diagonal(sizes)
     bound = balls.inflate(
         bound + balls.magnitude(misplaced).sum(axis=1) + 2.0**-50 * np.abs(claim.rest) @ sizes
     )
-    for name, proved, claimed in zip(spec.states, bound, claim.bound, strict=True):
+    for name, proved, claimed in zip(problem.states, bound, claim.bound, strict=True):
         if not proved <= claimed:
             raise ClaimError(
                 f"the bound on {name} from {claim.settle_time:g} s on is claimed as {claimed:.6g}, "
@@ -90,11 +91,11 @@ def _verify(certified: Certified, witness: Witness) -> None:
             )
 
 
-def verify(certified: Certified, witness: Witness) -> None:
+def verify(problem: Problem, program: Program, claim: Claim, witness: Witness) -> None:
     """Return if the claim is a theorem about the program; otherwise raise ClaimError with the reason."""
     with balls.working_precision(), np.errstate(all="ignore"):
         try:
-            _verify(certified, witness)
+            _verify(problem, program, claim, witness)
         except (ZeroDivisionError, np.linalg.LinAlgError) as error:
             raise ClaimError(
                 "the loop has a pole at 1, or a matrix of its certificate is singular"

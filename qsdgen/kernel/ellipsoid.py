@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from qsdgen.certify.system import System
-from qsdgen.common import Array
 from qsdgen.errors import ClaimError
-from qsdgen.model import balls
-from qsdgen.model.balls import Balls, inflate
-from qsdgen.model.conditions import conditions
-from qsdgen.model.sampled import FIXED
+from qsdgen.kernel import balls
+from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.balls import Balls, inflate
+from qsdgen.kernel.channels import Fixed, conditions
+from qsdgen.kernel.system import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +30,8 @@ class Ellipsoid:
 def system_conditions(system: System) -> tuple[Balls, Balls, Array]:
     """a, b and level, for every channel and every truncating row."""
     swings = balls.cells(balls.matrix(system.plant.swings) * system.deviation)
-    channels = np.concatenate([np.full(system.constants, FIXED), system.channel_swings])
-    a, b, level = conditions(channels, swings, balls.cells(system.truncated), list(system.truncation_errors))
+    channels = [*[Fixed()] * system.constants, *system.channels]
+    a, b, level = conditions(channels, swings, balls.cells(system.truncated))
     return balls.matrix(a), balls.matrix(b), level
 
 

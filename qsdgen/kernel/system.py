@@ -10,17 +10,17 @@ As long as no clamp acts, z+ = F y holds exactly, with y = [z; c; w]:
 
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
-from qsdgen.common import Array
 from qsdgen.errors import ClaimError
-from qsdgen.fixedpoint.program import Program, Row
-from qsdgen.model import balls
-from qsdgen.model.balls import Balls
-from qsdgen.model.sampled import FIXED, SampledPlant, sample
-from qsdgen.spec.types import Spec
+from qsdgen.kernel import balls
+from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.balls import Balls
+from qsdgen.kernel.channels import Channel, Fixed, Sector
+from qsdgen.kernel.problem import Problem
+from qsdgen.kernel.program import Program, Row
+from qsdgen.kernel.sampled import SampledPlant, sample, usual_pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,29 +42,29 @@ class System:
     guards: Balls
     """Each reading and each row's result, over the least magnitude at which a clamp could act."""
     guard_names: tuple[str, ...]
-    channel_swings: Any
+    channels: tuple[Channel, ...]
     rounded: tuple[int, ...]
     """The rows that have a channel. These channels follow those of the sensors."""
     truncated: Balls
     """The results of the rows that truncate toward zero."""
-    truncation_errors: tuple[int, ...]
-    """Where their channels are in y."""
 
 
-def constant_sizes(spec: Spec) -> Array:
+def constant_sizes(problem: Problem) -> Array:
     """The limit of each load and each setpoint, in the spec's units."""
-    return np.concatenate([spec.load, spec.setpoint_counts * spec.sensor.step[list(spec.tracked)]])
+    return np.concatenate(
+        [problem.load, problem.setpoint_counts * problem.sensor.step[list(problem.tracked)]]
+    )
 
 
-def _require_fit(spec: Spec, program: Program) -> None:
+def _require_fit(problem: Problem, program: Program) -> None:
     """The program is sound, and its inputs and outputs are the spec's converters."""
     if faults := program.faults():
         raise ClaimError(f"the program is unsound: {faults[0]}")
     commands = [program.signals[number] for number in program.commands]
     for name, signals, low, high in (
-        ("sensors", program.sensors, spec.sensor.low, spec.sensor.high),
-        ("setpoints", program.references, -spec.setpoint_counts, spec.setpoint_counts),
-        ("actuators", commands, spec.actuator.low, spec.actuator.high),
+        ("sensors", program.sensors, problem.sensor.low, problem.sensor.high),
+        ("setpoints", program.references, -problem.setpoint_counts, problem.setpoint_counts),
+        ("actuators", commands, problem.actuator.low, problem.actuator.high),
     ):
         if [(s.low, s.high) for s in signals] != list(zip(low.tolist(), high.tolist(), strict=True)):
             raise ClaimError(f"the program's {name} do not have the counts that the spec gives them")
@@ -75,30 +75,35 @@ def _rounding_size(row: Row) -> Fraction:
     return Fraction(1, 2) if row.rounding == "nearest" else 1 - Fraction(1, 2**row.shift)
 
 
-def _rest_point(spec: Spec, plant: SampledPlant, sustained: Balls, load: Balls, setpoints: Balls) -> Balls:
+def _rest_point(
+    problem: Problem, plant: SampledPlant, sustained: Balls, load: Balls, setpoints: Balls
+) -> Balls:
     """The solution [x; u] of 0 = A x + B u + E d and C x = r that is nearest the one that the loop sustains.
 
     It is the only solution where as many sensors are tracked as there are actuators.
     """
-    n, m, t = plant.n, plant.m, len(spec.tracked)
-    sensed = balls.stack([[balls.part(plant.reading, list(spec.tracked)), balls.zeros(t, m)]])
+    n, m, t = plant.n, plant.m, len(problem.tracked)
+    sensed = balls.stack([[balls.part(plant.reading, list(problem.tracked)), balls.zeros(t, m)]])
     M = balls.stack([[balls.part(plant.rates, slice(n), slice(n + m))], [sensed]])
     wanted = balls.stack([[-balls.part(plant.rates, slice(n), slice(n + m, None)) * load], [setpoints]])
     return sustained + M.transpose() * (M * M.transpose()).solve(wanted - M * sustained)
 
 
-def assemble(spec: Spec, program: Program, start: Array) -> System:
+def assemble(problem: Problem, program: Program, start: Array) -> System:
     """Call within `working_precision`. Raises ZeroDivisionError where the loop has no steady state."""
-    _require_fit(spec, program)
-    assert spec.scale is not None
-    plant = sample(spec, spec.scale)
-    n, m, p, q, t = spec.n, spec.m, spec.p, plant.q, len(spec.tracked)
+    _require_fit(problem, program)
+    shifted = [problem.operating_state, problem.operating_input, problem.sensor.base, problem.actuator.base]
+    if problem.is_family or problem.discrete or problem.D.any() or np.concatenate(shifted).any():
+        raise ClaimError("this proof is for a continuous linear plant about the origin")
+    assert problem.scale is not None
+    plant = sample(problem, problem.scale, usual_pieces(problem))
+    n, m, p, q, t = problem.n, problem.m, problem.p, plant.q, len(problem.tracked)
     first_word = n + m * plant.lags
     size = first_word + len(program.memory)
     first_channel = size + q + t
     rounded = tuple(index for index, row in enumerate(program.rows) if row.shift and row.terms)
     first_generator = first_channel + p + len(rounded)
-    y = np.eye(first_generator + len(plant.generator_swings))
+    y = np.eye(first_generator + len(plant.generators))
 
     def pick(begin: int, end: int | None) -> Balls:
         return balls.matrix(y[begin:end])
@@ -106,10 +111,10 @@ def assemble(spec: Spec, program: Program, start: Array) -> System:
     # A reading is the nearest count to the true value plus the noise.
     error = [
         balls.number(noise) / step + 0.5
-        for noise, step in zip(spec.noise.tolist(), spec.sensor.step.tolist(), strict=True)
+        for noise, step in zip(problem.noise.tolist(), problem.sensor.step.tolist(), strict=True)
     ]
     sensors = plant.reading * pick(0, n) + balls.diagonal(error) * pick(first_channel, first_channel + p)
-    references = balls.diagonal(spec.setpoint_counts.tolist()) * pick(size + q, first_channel)
+    references = balls.diagonal(problem.setpoint_counts.tolist()) * pick(size + q, first_channel)
     inputs = balls.stack([[sensors], [references], [pick(first_word, size)]])
 
     weights, errors = (
@@ -148,9 +153,9 @@ def assemble(spec: Spec, program: Program, start: Array) -> System:
         sustained = balls.part(vector, slice(n + m), slice(first_channel)) * balls.stack(
             [[steady], [balls.identity(q + t)]]
         )
-        point = _rest_point(spec, plant, sustained, load, setpoints)
+        point = _rest_point(problem, plant, sustained, load, setpoints)
         held = [[balls.part(point, slice(n, None))]] * plant.lags
-        rest = balls.stack([[point], *held, [load], [balls.zeros(len(plant.generator_swings), q + t)]])
+        rest = balls.stack([[point], *held, [load], [balls.zeros(len(plant.generators), q + t)]])
 
     # These are integers, so one whose magnitude stays below limit + 1 is within its range.
     guarded = [*program.sensors, *(row.signal for row in program.rows)]
@@ -161,7 +166,7 @@ def assemble(spec: Spec, program: Program, start: Array) -> System:
             f"{'actuator' if number in program.commands else 'the internal signal'} {row.signal.label}"
         )
     truncating = [k for k, index in enumerate(rounded) if program.rows[index].rounding == "toward-zero"]
-    sizes = [balls.number(a) / b for a, b in zip(start.tolist(), spec.scale.tolist(), strict=True)]
+    sizes = [balls.number(a) / b for a, b in zip(start.tolist(), problem.scale.tolist(), strict=True)]
     return System(
         plant=plant,
         size=size,
@@ -173,8 +178,11 @@ def assemble(spec: Spec, program: Program, start: Array) -> System:
         deviation=vector - rest * pick(size, first_channel),
         guards=per_limit * balls.stack([[sensors], [results]]),
         guard_names=tuple(names),
-        channel_swings=np.array([FIXED] * (p + len(rounded)) + list(plant.generator_swings)),
+        channels=(
+            *[Fixed()] * p,
+            *(Sector(truncating.index(k)) if k in truncating else Fixed() for k in range(len(rounded))),
+            *plant.generators,
+        ),
         rounded=rounded,
         truncated=balls.part(results, [rounded[k] for k in truncating]),
-        truncation_errors=tuple(first_channel + p + k for k in truncating),
     )

@@ -7,13 +7,13 @@ norm of its operand, and the tail is a geometric series. Time is cut into blocks
 
 import numpy as np
 
-from qsdgen.certify.system import System
-from qsdgen.common import Array
 from qsdgen.errors import ClaimError
-from qsdgen.model import balls
-from qsdgen.model.balls import Balls, inflate
-from qsdgen.model.linalg import gramian, gramian_root, spectral_radius, squarings
-from qsdgen.model.sampled import FIXED
+from qsdgen.kernel import balls
+from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.balls import Balls, inflate
+from qsdgen.kernel.channels import fixed_sizes, swing_sizes
+from qsdgen.kernel.lyapunov import gramian, gramian_root, spectral_radius, squarings
+from qsdgen.kernel.system import System
 
 MOST_BLOCKS = 2048
 LONGEST_BLOCK = 2**18
@@ -84,8 +84,8 @@ class Sums:
         self._gains = inflate(_norms(self._C, 1) + row_error / self._epsilon)
 
         count = swings.stop - swings.start
-        self._fixed = system.channel_swings == FIXED
-        self._scaled = (system.channel_swings[:, None] == np.arange(count)).astype(float)
+        self._fixed = fixed_sizes(system.channels) > 0
+        self._scaled = swing_sizes(system.channels, count)
         direct = balls.magnitude(balls.part(rows, every, slice(first_channel, None)))
         columns = _floats(inverse * balls.stack([[B, system.start, -system.steady]]), 0)
         sums, free, jitter = self._walk(*columns, direct, blocks)

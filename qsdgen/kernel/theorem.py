@@ -3,24 +3,36 @@
 The state is xi = [x; held command], and everything is in the spec's units.
 """
 
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
-from qsdgen.common import Array
-from qsdgen.model import balls
-from qsdgen.model.design import Multipliers
-from qsdgen.spec.types import Spec, exact_time
+from qsdgen.kernel import balls
+from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.problem import Problem, exact_time
 
 
-def flow_matrix(spec: Spec) -> Array:
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """With K and P, these satisfy Theorem 1 of Ferrante and Tarbouriech."""
+
+    rho: float
+    S1: Array
+    """The diagonal."""
+    S2: Array
+    """The diagonal."""
+    iterations: int
+
+
+def flow_matrix(problem: Problem) -> Array:
     """A_cl = [[A, B], [0, 0]]: between samples, d(xi)/dt = A_cl xi."""
-    return np.block([[spec.A, spec.B], [np.zeros((spec.m, spec.n + spec.m))]])
+    return np.block([[problem.A, problem.B], [np.zeros((problem.m, problem.n + problem.m))]])
 
 
-def flow_rate(spec: Spec) -> balls.Balls:
+def flow_rate(problem: Problem) -> balls.Balls:
     """A_cl T. Call it inside `working_precision`."""
-    return balls.matrix(flow_matrix(spec)) * balls.number(exact_time(spec.period))
+    return balls.matrix(flow_matrix(problem)) * balls.number(exact_time(problem.period))
 
 
 def jump_matrix(K: Array) -> Array:
@@ -36,14 +48,14 @@ def supply_matrix(K: Array, P: Array, multipliers: Multipliers) -> balls.Balls:
     return balls.stack([[balls.matrix(P) * kept, cross.transpose()], [cross, S1 + S2 * 2]])
 
 
-def theorem_holds(spec: Spec, K: Array, P: Array, multipliers: Multipliers) -> bool:
+def theorem_holds(problem: Problem, K: Array, P: Array, multipliers: Multipliers) -> bool:
     """Whether these very floats are proved to satisfy the theorem.
 
     That is 0 < rho < 1, S1 > 0, S2 > 0, P = P' > 0, Delta' S1 Delta <= rho and M = H' P H - N < 0,
     for H = exp(A_cl T) [G + J K, J] and the N of `supply_matrix`.
     Arrays of the wrong shape, or that are not finite, satisfy nothing.
     """
-    n, m, rho = spec.n, spec.m, float(multipliers.rho)
+    n, m, rho = problem.n, problem.m, float(multipliers.rho)
     K, P, S1, S2 = arrays = [np.asarray(a, dtype=float) for a in (K, P, multipliers.S1, multipliers.S2)]
     if [a.shape for a in arrays] != [(m, n + m), (n + m, n + m), (m,), (m,)]:
         return False
@@ -51,9 +63,9 @@ def theorem_holds(spec: Spec, K: Array, P: Array, multipliers: Multipliers) -> b
         return False
     if not (0 < rho < 1 and (S1 > 0).all() and (S2 > 0).all() and np.array_equal(P, P.T)):
         return False
-    if sum(Fraction(s) * Fraction(d) ** 2 for s, d in zip(S1, spec.actuator.step, strict=True)) > rho:
+    if sum(Fraction(s) * Fraction(d) ** 2 for s, d in zip(S1, problem.actuator.step, strict=True)) > rho:
         return False
     with balls.working_precision():
-        shape, H = balls.matrix(P), flow_rate(spec).exp() * balls.matrix(jump_matrix(K))
+        shape, H = balls.matrix(P), flow_rate(problem).exp() * balls.matrix(jump_matrix(K))
         minus_M = supply_matrix(K, P, multipliers) - H.transpose() * shape * H
         return balls.is_positive_definite(shape) and balls.is_positive_definite(minus_M)

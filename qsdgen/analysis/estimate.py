@@ -4,15 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qsdgen.analysis import invariant
+from qsdgen.analysis.frequency import Sensitivity
+from qsdgen.analysis.response import Response
 from qsdgen.common import Array
-from qsdgen.model import invariant
-from qsdgen.model.conditions import conditions
-from qsdgen.model.frequency import Sensitivity
-from qsdgen.model.linalg import spectral_radius
+from qsdgen.kernel.channels import Channel, Fixed, Sector, conditions
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
-from qsdgen.model.response import Response
-from qsdgen.model.sampled import FIXED
+from qsdgen.numerics.linalg import spectral_radius
 
 DENSITY = 256
 
@@ -48,9 +47,10 @@ def sector_helps(plant: Plant) -> bool:
 def sector_problem(loop: Loop, rows: Array) -> tuple[invariant.Problem, Array]:
     """The rows and levels for the ellipsoid of a loop that truncates. Loads count as channels."""
     commands = np.array(loop.controller.commands) - loop.controller.first_node
-    errors = loop.first_rounding + np.searchsorted(loop.rounded, commands)
-    channels = np.concatenate([np.full(loop.size - loop.moving, FIXED), loop.channel_swings])
-    a, b, level = conditions(channels, rows[loop.swings], rows[loop.commands], errors)
+    channels: list[Channel] = [*[Fixed()] * (loop.size - loop.moving), *loop.channels]
+    for actuator, rounding in enumerate(np.searchsorted(loop.rounded, commands)):
+        channels[loop.first_rounding - loop.moving + rounding] = Sector(actuator)
+    a, b, level = conditions(channels, rows[loop.swings], rows[loop.commands])
     return invariant.Problem(rows[: loop.moving], a, b, rows[loop.points]), level
 
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from qsdgen.common import Array
 from qsdgen.model.loop import Loop
-from qsdgen.model.sampled import FIXED
 
 _OCTAVES = 24
 _JITTER_ROUNDS = 24
@@ -102,8 +101,7 @@ class Response:
         self.loads = slice(loop.plant.spec.n, 0 if loop.controller.references else None)
         self.offsets = rows[self.points, :size] @ self.free[:, self.loads, -1]
 
-        self.fixed = (loop.channel_swings == FIXED).astype(float)
-        self.scaled = (loop.channel_swings[:, None] == np.arange(count)).astype(float)
+        self.fixed, self.scaled = loop.fixed_sizes, loop.swing_sizes
         steady, self.feedback = self.sums[self.swings] @ self.fixed, self.sums[self.swings] @ self.scaled
         # The jitter's size depends on the swings that it feeds: two columns, settled and at the peak.
         drive = np.column_stack([steady, steady + free_peak[:count]])

@@ -31,6 +31,8 @@ class Signal:
     worth: float = 1.0
     """What one count stands for, in `unit`."""
     unit: str = ""
+    origin: int = 0
+    """For a sensor, a reference or a command: the C takes or gives this much more than the signal."""
 
     @property
     def magnitude(self) -> int:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qsdgen.common import Array
-from qsdgen.model import balls
-from qsdgen.model.balls import Balls
+from qsdgen.kernel import balls
+from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.balls import Balls
 
 
 def _halvings(rate: Balls) -> int:

@@ -10,11 +10,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from qsdgen.common import Array
 from qsdgen.errors import ClaimError
-from qsdgen.model import balls
-from qsdgen.model.balls import Balls
-from qsdgen.model.sampled import SampledPlant, Segment
+from qsdgen.kernel import balls
+from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.balls import Balls
+from qsdgen.kernel.channels import Channel, channel_sizes
+from qsdgen.kernel.sampled import SampledPlant, Segment
 
 Levels = Sequence[Sequence[int]]
 """For each segment, its gaps in order: one of level j is 2^-j of the segment."""
@@ -30,7 +31,7 @@ class _Piece:
     """gap x n x xi."""
     pushed: Array
     """gap x n x push."""
-    push_swings: tuple[int, ...]
+    push_channels: tuple[Channel, ...]
 
 
 class Grid:
@@ -71,15 +72,17 @@ class Grid:
             state = after
             firsts.append(self._append(balls.part(state, slice(n)) * segment.entry))
         return _Piece(
-            entry, np.add.outer(firsts, np.arange(n)), np.array(sags), np.array(pushed), segment.push_swings
+            entry, np.add.outer(firsts, np.arange(n)), np.array(sags), np.array(pushed), segment.push_channels
         )
 
     def bound(self, values: Array) -> Array:
         """A bound on |x| at every instant of a period, from bounds on the magnitudes of the rows."""
-        sizes, bounds = np.append(values[self.swings], 1.0), []  # FIXED picks the 1
+        bounds = []
         for piece in self._pieces:
             ends = values[piece.points]
-            slack = piece.sag @ values[piece.entry] + piece.pushed @ sizes[list(piece.push_swings)]
+            slack = piece.sag @ values[piece.entry] + piece.pushed @ channel_sizes(
+                piece.push_channels, values[self.swings]
+            )
             bounds.append((np.maximum(ends[:-1], ends[1:]) + slack).max(axis=0))
         return balls.inflate(np.max(bounds, axis=0))
 

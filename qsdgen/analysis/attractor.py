@@ -15,10 +15,10 @@ from scipy.linalg import expm
 
 from qsdgen.common import Array
 from qsdgen.errors import ClaimError, InputError
-from qsdgen.model import balls
+from qsdgen.kernel import balls
+from qsdgen.kernel.flow import Flow
+from qsdgen.kernel.theorem import flow_matrix, flow_rate, jump_matrix, supply_matrix, theorem_holds
 from qsdgen.model.design import Design
-from qsdgen.model.flow import Flow
-from qsdgen.model.theorem import flow_matrix, flow_rate, jump_matrix, supply_matrix, theorem_holds
 from qsdgen.spec.types import Spec
 
 SECTOR_SHARES = (1.0, 0.9, 0.5)

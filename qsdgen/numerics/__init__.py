@@ -1,0 +1,1 @@
+"""Matrix equations and optimisers that know nothing of control loops."""
