@@ -7,7 +7,7 @@ from ctypes.util import find_library
 from dataclasses import replace
 from functools import cache
 
-from programs import dense_feedback, dressed, random_counts, random_program
+from programs import dense_feedback, dressed, random_counts, random_program, with_origins
 from support import require
 
 from qsdgen.codegen.names import sensor_bits
@@ -67,6 +67,8 @@ def corner_programs():
         rounding_edges(),
         dense_feedback(1, 4),
         dense_feedback(4, 12),
+        with_origins(dense),
+        *(with_origins(random_program(seed, size=4, references=2), seed) for seed in (1, 2, 5)),
         large_program(7, 150),
         replace(dense, rows=lowest),
         replace(dense, sensors=awkward[:4], memory=awkward[4:]),
@@ -99,7 +101,9 @@ def calls(program, steps):
         samples += itertools.product([-(2 ** (bits - 1)), 2 ** (bits - 1) - 1], repeat=len(sensors))
     for row, sign in itertools.product(program.rows, [1, -1]):
         gains = dict(row.terms)
-        samples.append([s.high if sign * gains.get(j, 0) > 0 else s.low for j, s in enumerate(sensors)])
+        samples.append(
+            [s.high_code if sign * gains.get(j, 0) > 0 else s.low_code for j, s in enumerate(sensors)]
+        )
     samples += [random_counts(rng, sensors, bits) for _ in range(steps)]
     for sample in samples:
         if program.references and rng.random() < 0.2:

@@ -41,7 +41,9 @@ def write_source(certified, folder):
 def _converter(signals):
     step = np.array([signal.worth for signal in signals])
     low, high = np.array([(signal.low, signal.high) for signal in signals], dtype=np.int64).T
-    return Converter(reach=np.maximum(high, 1) * step, step=step, low=low, high=high, bits=None)
+    origin = np.array([signal.origin for signal in signals], dtype=np.int64)
+    reach = np.maximum(high, 1) * step
+    return Converter(reach, step, low, high, bits=None, base=-origin * step, origin=origin)
 
 
 def dressed(program, name="sample"):
@@ -225,25 +227,44 @@ def random_program(seed, *, size=6, references=None, memory=None):
     return program
 
 
+def with_origins(program, seed=0):
+    """The same arithmetic behind raw codes: unipolar ones, and ones at the ends of the C types."""
+    rng = random.Random(seed)
+
+    def moved(signal):
+        ends = [-signal.low, 1000, -7, 2**15 - 1 - signal.high, -(2**15) - signal.low]
+        if seed % 3 == 2:
+            ends += [2**15, 2**31 - 1 - signal.high, -(2**31) - signal.low]
+        fitting = [k for k in ends if signal.low + k >= -(2**31) and signal.high + k < 2**31]
+        return replace(signal, origin=rng.choice(fitting or [0]) if seed else -signal.low)
+
+    rows = tuple(
+        replace(row, signal=moved(row.signal)) if number in program.commands else row
+        for number, row in enumerate(program.rows, program.first_row)
+    )
+    sensors, references = tuple(map(moved, program.sensors)), tuple(map(moved, program.references))
+    return replace(program, sensors=sensors, references=references, rows=rows)
+
+
 def random_certified(seed, name="sample", **options):
     """`random_program`, dressed."""
     return dressed(random_program(seed, **options), name)
 
 
 def random_counts(rng, signals, bits):
-    """One count for each signal: mostly in range, often at an edge of its range or of the C type."""
+    """One code for each signal: mostly in range, often at an edge of its range or of the C type."""
     least, most = -(2 ** (bits - 1)), 2 ** (bits - 1) - 1
     wild = rng.random() < 0.4
     counts = []
     for signal in signals:
         choices = [
-            rng.randint(signal.low, signal.high) >> rng.choice([0, 0, 2, 6]),
-            signal.low,
-            signal.high,
-            0,
+            signal.origin + (rng.randint(signal.low, signal.high) >> rng.choice([0, 0, 2, 6])),
+            signal.low_code,
+            signal.high_code,
+            signal.origin,
         ]
         choices += choices[:1] * 4
         if wild:
-            choices += [signal.low - 1, signal.high + 1, least, most, rng.randint(least, most)]
+            choices += [signal.low_code - 1, signal.high_code + 1, least, most, 0, rng.randint(least, most)]
         counts.append(max(least, min(most, rng.choice(choices))))
     return counts

@@ -3,13 +3,15 @@
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import pytest
 from batches import STRICT, controllers, expected, form_flags, large_program, write_batch
-from programs import dressed, oscillator, random_certified, write_source
+from programs import dense_feedback, dressed, oscillator, random_certified, with_origins, write_source
 from support import require
 
 from qsdgen.codegen.source import render_source
+from qsdgen.fixedpoint.interpreter import Interpreter
 from qsdgen.targets.toolchain import Compiler, host_compiler
 
 DRIVER = r"""
@@ -66,6 +68,19 @@ def assert_equals_interpreter(batch, folder, flags, steps=150):
 def test_every_form_equals_the_interpreter_with_no_undefined_behaviour(macros, tmp_path):
     batch = controllers(15 if macros else 80)
     assert_equals_interpreter(batch, tmp_path, [*STRICT, *SANITIZE, *form_flags(batch, *macros)])
+
+
+def test_raw_codes_are_counts_plus_the_origin():
+    counted = dense_feedback(2, 4)
+    coded = with_origins(counted)
+    assert coded.fingerprint != counted.fingerprint
+    for sample in ([3, -5, 2, 0], [2047, -2048, 0, 0], [-2049, 0, 0, 2048]):
+        commands, status = Interpreter(counted).step(sample)
+        assert Interpreter(coded).step([y + 2048 for y in sample]) == ([u + 128 for u in commands], status)
+    beyond = replace(coded.sensors[0], origin=2**31 - 2047)
+    assert replace(coded, sensors=(beyond, *coded.sensors[1:])).faults() == [
+        "the codes of y0 do not fit 32 bits"
+    ]
 
 
 def test_optimised_code_equals_the_interpreter(tmp_path):

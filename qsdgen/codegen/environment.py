@@ -8,8 +8,9 @@ from functools import cache
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from qsdgen.codegen.names import field_name, local_name, width
+from qsdgen.codegen.names import code_width, field_name, local_name, width
 from qsdgen.common import data_folder
+from qsdgen.kernel.program import Signal
 
 LINE_LENGTH = 100
 _DIGITS = 4
@@ -45,6 +46,15 @@ def comment_text(text: str) -> str:
 def integer_literal(value: int) -> str:
     """A signed C constant. The least int32_t has no literal, since its digits alone do not fit the type."""
     return "(-2147483647 - 1)" if value == -(2**31) else str(int(value))
+
+
+def _moved(expression: str, offset: int, signal: Signal) -> str:
+    """expression + offset, where one is a signal's count and the sum its code, or the other way round."""
+    if not offset:
+        return expression
+    if 32 in (width([signal]), code_width([signal])) or abs(offset) == 2**15:  # int may have 16 bits
+        expression = f"(int32_t){expression}"
+    return f"({expression} {'+' if offset > 0 else '-'} {abs(offset)})"
 
 
 def _directed(value: float, rounding: str) -> str:
@@ -98,6 +108,8 @@ def environment() -> Environment:
         columns=columns,
         fill=fill,
         local=local_name,
+        to_code=lambda count, signal: _moved(count, signal.origin, signal),
+        to_count=lambda code, signal: _moved(code, -signal.origin, signal),
         field=lambda signal, name: field_name(name, signal),
         ctype=lambda signal: f"int{width([signal])}_t",
         fast_type=lambda signal: "int" if width([signal]) == 16 else "int32_t",

@@ -23,7 +23,12 @@ def worth_text(signal: Signal) -> str:
 
 def _channels(array: str, signals: Sequence[Signal]) -> list[list[str]]:
     return [
-        [f"{array}[{index}]", comment_text(signal.label), worth_text(signal), f"{signal.low}..{signal.high}"]
+        [
+            f"{array}[{index}]",
+            comment_text(signal.label),
+            worth_text(signal),
+            f"{signal.low_code}..{signal.high_code}",
+        ]
         for index, signal in enumerate(signals)
     ]
 

@@ -20,12 +20,16 @@ def width(signals: Iterable[Signal]) -> int:
     return 16 if all(signal.low >= -(2**15) and signal.high < 2**15 for signal in signals) else 32
 
 
+def code_width(signals: Iterable[Signal]) -> int:
+    """The same for their codes."""
+    return 16 if all(signal.low_code >= -(2**15) and signal.high_code < 2**15 for signal in signals) else 32
+
+
 def sensor_bits(program: Program) -> int:
     """The width of `NAME_sensor_t`, which also carries the setpoints."""
-    return width(program.sensors + program.references)
+    return code_width(program.sensors + program.references)
 
 
 def actuator_bits(program: Program) -> int:
     """The width of `NAME_actuator_t`."""
-    signals = program.signals
-    return width(signals[number] for number in program.commands)
+    return code_width(program.actuators)

@@ -158,7 +158,7 @@ def _plan_row(program: Program, number: int, partners: dict[int, int]) -> RowPla
 
 
 def _fills(signal: Signal, bits: int) -> bool:
-    return (signal.low, signal.high) == (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
+    return (signal.low_code, signal.high_code) == (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
 
 
 def _readings(program: Program, partners: dict[int, int]) -> list[Reading]:
@@ -166,6 +166,7 @@ def _readings(program: Program, partners: dict[int, int]) -> list[Reading]:
     for number, signal in enumerate(sensors):
         partner, bits = partners.get(number, number), signal.high.bit_length() + 1
         alike = partner != number and _fills(signal, bits) and _fills(sensors[partner], bits)
+        alike = alike and signal.origin == sensors[partner].origin == 0
         if not (alike and bits < type_bits == 16):
             readings.append(Reading((number,)))
         elif number < partner:
@@ -175,7 +176,7 @@ def _readings(program: Program, partners: dict[int, int]) -> list[Reading]:
 
 def _banks(program: Program, clamped: set[int]) -> list[list[int]]:
     """Consecutive sensors that one loop can clamp. A loop that only copied might become a call of memcpy."""
-    ranges = [(s.low, s.high) if k in clamped else k for k, s in enumerate(program.sensors)]
+    ranges = [(s.low, s.high, s.origin) if k in clamped else k for k, s in enumerate(program.sensors)]
     return [list(bank) for _, bank in groupby(range(len(ranges)), ranges.__getitem__)]
 
 

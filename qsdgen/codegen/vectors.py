@@ -60,7 +60,11 @@ def _ordinary(program: Program, rng: random.Random) -> Episode:
     banks = [program.references] + [program.sensors] * STEPS_PER_EPISODE
     counts = [[_between(rng, signal.low, signal.high) for signal in bank] for bank in banks]
     while True:
-        episode = _play(program, "ordinary", counts[0], counts[1:])
+        reference, *samples = (
+            [count + signal.origin for count, signal in zip(drawn, bank, strict=True)]
+            for drawn, bank in zip(counts, banks, strict=True)
+        )
+        episode = _play(program, "ordinary", reference, samples)
         tiny = all(abs(count) < 4 for bank in counts for count in bank)
         if tiny or not any(vector.status for vector in episode.vectors):
             return episode
@@ -72,9 +76,10 @@ def _harsh(program: Program, rng: random.Random, kind: str) -> Episode:
     most = 2 ** (sensor_bits(program) - 1) - 1
 
     def pick(signal: Signal, step: int) -> int:
-        choices = [signal.low, signal.high]
+        low, high = signal.low_code, signal.high_code
+        choices = [low, high]
         if kind != "extreme":
-            choices = [-most - 1, most, max(signal.low - 1, -most - 1), min(signal.high + 1, most), 0]
+            choices = [-most - 1, most, max(low - 1, -most - 1), min(high + 1, most), 0]
         return choices[step if step < 2 else _between(rng, 0, len(choices) - 1)]
 
     samples = [[pick(signal, step) for signal in program.sensors] for step in range(STEPS_PER_EPISODE)]

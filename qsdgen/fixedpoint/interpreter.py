@@ -2,11 +2,18 @@
 
 from collections.abc import Sequence
 
-from qsdgen.kernel.program import SENSOR_OUT_OF_RANGE, Program, Row, Signal
+from qsdgen.kernel.program import SENSOR_OUT_OF_RANGE, SETPOINT_OUT_OF_RANGE, Program, Row, Signal
 
 
 def _clamp(value: int, signal: Signal) -> int:
     return min(max(value, signal.low), signal.high)
+
+
+def _counts(codes: Sequence[int], signals: Sequence[Signal]) -> tuple[list[int], bool]:
+    """The counts of these codes, each clamped to its range, and whether a clamp acted."""
+    given = [int(code) - signal.origin for code, signal in zip(codes, signals, strict=True)]
+    counts = [_clamp(count, signal) for count, signal in zip(given, signals, strict=True)]
+    return counts, counts != given
 
 
 def _rounded(total: int, row: Row) -> int:
@@ -16,22 +23,26 @@ def _rounded(total: int, row: Row) -> int:
 
 
 class Interpreter:
-    """One freshly initialised instance of a controller."""
+    """One freshly initialised instance of a controller.
+
+    Like the C, it takes and gives codes, and keeps `references` and `memory` in counts.
+    """
 
     def __init__(self, program: Program) -> None:
         self.program = program
         self.references = [0] * len(program.references)
         self.memory = [0] * len(program.memory)
 
-    def set_reference(self, counts: Sequence[int]) -> None:
-        """Set the setpoints, clamped to their range."""
-        self.references = [_clamp(int(c), s) for c, s in zip(counts, self.program.references, strict=True)]
+    def set_reference(self, counts: Sequence[int]) -> int:
+        """Set the setpoints, clamped to their range, and return the status."""
+        self.references, clamped = _counts(counts, self.program.references)
+        return SETPOINT_OUT_OF_RANGE if clamped else 0
 
     def step(self, sensors: Sequence[int]) -> tuple[list[int], int]:
-        """The commands and the status for one sample, all in counts."""
+        """The commands and the status for one sample."""
         program = self.program
-        values = [_clamp(int(c), s) for c, s in zip(sensors, program.sensors, strict=True)]
-        status = 0 if values == list(sensors) else SENSOR_OUT_OF_RANGE
+        values, clamped = _counts(sensors, program.sensors)
+        status = SENSOR_OUT_OF_RANGE if clamped else 0
         values += self.references + self.memory
         for row in program.rows:
             value = _rounded(sum(coefficient * values[operand] for operand, coefficient in row.terms), row)
@@ -39,4 +50,4 @@ class Interpreter:
             if values[-1] != value:
                 status |= row.flag
         self.memory = [values[source] for source in program.updates]
-        return [values[number] for number in program.commands], status
+        return [values[number] + program.signals[number].origin for number in program.commands], status

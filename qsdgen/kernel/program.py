@@ -4,16 +4,21 @@ Signals are numbered in one sequence: sensors, references, memory, then the resu
 One step clamps the sensors to their ranges, evaluates the rows in order, emits the signals that
 `commands` names, and copies the signals that `updates` names into memory, all at once.
 References are clamped to their ranges when they are set. References and memory start at zero.
+
+Signals are **counts**. The C takes sensors and references, and gives commands, as **codes**: count + origin.
 """
 
 import hashlib
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 SENSOR_OUT_OF_RANGE = 1
 ACTUATOR_SATURATED = 2
 MEMORY_SATURATED = 4
+SETPOINT_OUT_OF_RANGE = 8
+"""Returned where the references are set, and never by a step."""
 
 RowRounding = Literal["toward-zero", "nearest"]
 
@@ -38,6 +43,16 @@ class Signal:
     def magnitude(self) -> int:
         """The largest absolute value."""
         return max(-self.low, self.high)
+
+    @property
+    def low_code(self) -> int:
+        """The code of `low`."""
+        return self.low + self.origin
+
+    @property
+    def high_code(self) -> int:
+        """The code of `high`."""
+        return self.high + self.origin
 
 
 @dataclass(frozen=True)
@@ -68,10 +83,15 @@ class Program:
     commands: tuple[int, ...]
     updates: tuple[int, ...]
 
-    @property
+    @cached_property
     def signals(self) -> tuple[Signal, ...]:
         """Every signal, by number."""
         return (*self.sensors, *self.references, *self.memory, *(row.signal for row in self.rows))
+
+    @property
+    def actuators(self) -> tuple[Signal, ...]:
+        """The signal that each actuator is given."""
+        return tuple(self.signals[number] for number in self.commands)
 
     @property
     def first_memory(self) -> int:
@@ -89,6 +109,9 @@ class Program:
         ranges = [(signal.low, signal.high) for signal in self.signals]
         rows = [(row.terms, row.shift, row.rounding, row.flag) for row in self.rows]
         text = repr((len(self.sensors), ranges, rows, self.commands, self.updates))
+        origins = [signal.origin for signal in self.sensors + self.references + self.actuators]
+        if any(origins):  # stored seals rest on the fingerprints of programs that have none
+            text += repr(origins)
         return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "big")
 
     def largest_sum(self, row: Row) -> int:
@@ -106,6 +129,8 @@ class Program:
                 found.append(f"{signal.name!r} is not a signal name")
             if not -(2**31) <= signal.low <= 0 <= signal.high < 2**31:
                 found.append(f"the range of {signal.name} does not hold zero or does not fit 32 bits")
+            elif not -(2**31) <= signal.low_code <= signal.high_code < 2**31:
+                found.append(f"the codes of {signal.name} do not fit 32 bits")
         for number, row in enumerate(self.rows, self.first_row):
             name, operands = row.signal.name, [operand for operand, _ in row.terms]
             if row.flag not in (ACTUATOR_SATURATED, MEMORY_SATURATED):
