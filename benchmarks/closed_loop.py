@@ -7,12 +7,10 @@ period. Exits 1 if qsdgen is less than 100 times as fast, or if its memory grows
 """
 
 import sys
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import control
 import numpy as np
@@ -25,7 +23,6 @@ from qsdgen.harness.plant import POINTS
 from qsdgen.harness.simulation import simulate
 from qsdgen.pipeline import certify_spec
 from qsdgen.spec.reader import load_spec
-from qsdgen.storage import write_file
 
 THEIR_STEPS, OUR_STEPS, ROUNDS = 50_000, 10_000_000, 3
 
@@ -80,21 +77,18 @@ def peak_bytes(work: Callable[[], object]) -> int:
 
 def main() -> int:
     spec = load_spec(data_folder("examples") / "specs" / "cart_pendulum.toml", method="lqr")
-    with tempfile.TemporaryDirectory() as scratch:
-        folder, certified = Path(scratch), certify_spec(spec).certified
-        for name, text in render_source(certified).items():
-            write_file(folder / name, text)
-        theirs, ours = python_control_loop(certified), partial(simulate, certified, folder)
+    certified = certify_spec(spec).certified
+    theirs, ours = python_control_loop(certified), partial(simulate, certified, render_source(certified))
 
-        trace = ours(duration=100 * spec.period, trace=True).trace
-        if trace is None or not np.allclose(trace.states[:-1], theirs(100), rtol=0, atol=1e-9):
-            sys.exit("the two loops are not the same")
+    trace = ours(duration=100 * spec.period, trace=True).trace
+    if trace is None or not np.allclose(trace.states[:-1], theirs(100), rtol=0, atol=1e-9):
+        sys.exit("the two loops are not the same")
 
-        their_rate = our_rate = 0.0
-        for _ in range(ROUNDS):
-            their_rate = max(their_rate, THEIR_STEPS / seconds(partial(theirs, THEIR_STEPS)))
-            our_rate = max(our_rate, OUR_STEPS / seconds(partial(ours, duration=OUR_STEPS * spec.period)))
-        peaks = {steps: peak_bytes(partial(ours, duration=steps * spec.period)) for steps in (10**4, 10**7)}
+    their_rate = our_rate = 0.0
+    for _ in range(ROUNDS):
+        their_rate = max(their_rate, THEIR_STEPS / seconds(partial(theirs, THEIR_STEPS)))
+        our_rate = max(our_rate, OUR_STEPS / seconds(partial(ours, duration=OUR_STEPS * spec.period)))
+    peaks = {steps: peak_bytes(partial(ours, duration=steps * spec.period)) for steps in (10**4, 10**7)}
 
     print(f"python-control {control.__version__:<8}{their_rate:>14,.0f} steps/s")
     print(f"qsdgen simulate        {our_rate:>14,.0f} steps/s")

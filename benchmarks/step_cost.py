@@ -6,7 +6,6 @@ python benchmarks/step_cost.py [--method M] [SPEC ...]
 import argparse
 import random
 import sys
-import tempfile
 from pathlib import Path
 
 from qsdgen.certify.claim import Certified
@@ -34,13 +33,6 @@ BUDGETS = {
 """Half of what CMSIS-DSP 1.17 takes in q15. That baseline was measured elsewhere, not in this run."""
 
 
-def write_files(files: dict[str, str], folder: Path) -> Path:
-    (folder / "src").mkdir(parents=True)
-    for path, text in files.items():
-        (folder / path).write_text(text, encoding="utf-8", newline="\n")
-    return folder
-
-
 def float_source(certified: Certified) -> dict[str, str]:
     name, program = certified.spec.name, certified.program
     context = {"name": name, "program": program, **header_context(certified)}
@@ -51,10 +43,10 @@ def float_source(certified: Certified) -> dict[str, str]:
     }
 
 
-def check_same_controller(certified: Certified, folder: Path) -> None:
+def check_same_controller(certified: Certified, sources: dict[str, str]) -> None:
     """The comparison is fair only if the float version commands what the integers do, to a count."""
     rng, program = random.Random(0), certified.program
-    with open_target(certified, folder, "cortex-m4") as floats:
+    with open_target(certified, sources, "cortex-m4") as floats:
         for _ in range(100):
             floats.reset()
             integers = Interpreter(program)
@@ -96,22 +88,21 @@ def main() -> int:
     for path in specs:
         certified = certify_spec(load_spec(path, method=arguments.method)).certified
         name = certified.spec.name
-        with tempfile.TemporaryDirectory() as scratch:
-            fixed = write_files(render_source(certified), Path(scratch, "fixed"))
-            floats = write_files(float_source(certified), Path(scratch, "float"))
-            check_same_controller(certified, floats)
-            for target in TARGETS:
-                try:
-                    cost = measure_target(certified, fixed, target)
-                except MissingToolError as error:
-                    notes[target] = str(error)
-                    continue
-                compact = measure_target(certified, fixed, target, [f"-D{name}_COMPACT"])
-                baseline = measure_target(certified, floats, target, FLOAT_FLAGS.get(target, []))
-                print(table_row(name, cost, compact, baseline), flush=True)
-                notes[target] = cost.compiler
-                if cost.instructions > BUDGETS.get((name, target), cost.instructions):
-                    over.append(f"{name} is over its budget on {target}")
+        fixed = render_source(certified)
+        floats = float_source(certified)
+        check_same_controller(certified, floats)
+        for target in TARGETS:
+            try:
+                cost = measure_target(certified, fixed, target)
+            except MissingToolError as error:
+                notes[target] = str(error)
+                continue
+            compact = measure_target(certified, fixed, target, [f"-D{name}_COMPACT"])
+            baseline = measure_target(certified, floats, target, FLOAT_FLAGS.get(target, []))
+            print(table_row(name, cost, compact, baseline), flush=True)
+            notes[target] = cost.compiler
+            if cost.instructions > BUDGETS.get((name, target), cost.instructions):
+                over.append(f"{name} is over its budget on {target}")
     print("\nbudget: half of CMSIS-DSP's instructions, a baseline measured elsewhere")
     print("compact: instructions and flash with NAME_COMPACT")
     print(*(f"{target}: {note}" for target, note in notes.items()), *over, sep="\n")

@@ -134,8 +134,8 @@ def _sources(certified):
     return render_source(certified)
 
 
-def write_batch(batch, folder):
-    """Write each controller, and src/batch.[ch], which hold them all and pass for a controller."""
+def batch_sources(batch):
+    """Each controller, and src/batch.[ch], which hold them all and pass for a controller."""
     names = [certified.spec.name for certified in batch]
     members = "".join(f"    {name}_state_t {name};\n" for name in names)
     files = {
@@ -146,6 +146,12 @@ def write_batch(batch, folder):
     }
     for certified in batch:
         files |= _sources(certified)
+    return files
+
+
+def write_batch(batch, folder):
+    """Write `batch_sources`, and return the path of src/batch.c."""
+    files = batch_sources(batch)
     (folder / "src").mkdir(exist_ok=True)
     for path, text in files.items():
         (folder / path).write_text(text, encoding="utf-8", newline="\n")

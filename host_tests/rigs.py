@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from programs import state_feedback, write_source
+from programs import state_feedback
 
 from qsdgen.certify.claim import Certified
+from qsdgen.codegen.source import render_source
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, Signal
 from qsdgen.spec.reader import load_spec
@@ -68,24 +69,21 @@ def claiming(certified, **changes):
     return replace(certified, claim=replace(certified.claim, **changes))
 
 
-def edited(certified, folder, old, new):
-    """Write the source with one piece of the C replaced, and return the folder."""
-    path = write_source(certified, folder) / "src" / f"{certified.spec.name}.c"
-    text = path.read_text(encoding="utf-8")
-    assert old in text
-    path.write_text(text.replace(old, new), encoding="utf-8")
-    return folder
+def edited(certified, old, new):
+    """The sources, with one piece of the C replaced."""
+    sources, path = render_source(certified), f"src/{certified.spec.name}.c"
+    assert old in sources[path]
+    return sources | {path: sources[path].replace(old, new)}
 
 
-def wrapped(certified, folder, afterwards, before=""):
-    """Write the source with C statements around each step, which see its arguments and `status`."""
+def wrapped(certified, afterwards, before=""):
+    """The sources, with C statements around each step, which see its arguments and `status`."""
     name = certified.spec.name
-    edited(certified, folder, f"{name}_step(", f"{name}_inner(")
-    with (folder / "src" / f"{name}.c").open("a", encoding="utf-8") as file:
-        file.write(
-            f"{name}_status_t {name}_step({name}_state_t *state, const {name}_sensor_t sensors[],\n"
-            f"    {name}_actuator_t actuators[])\n"
-            f"{{ {before} {name}_status_t status = {name}_inner(state, sensors, actuators);\n"
-            f"  {afterwards} return status; }}\n"
-        )
-    return folder
+    sources = edited(certified, f"{name}_step(", f"{name}_inner(")
+    sources[f"src/{name}.c"] += (
+        f"{name}_status_t {name}_step({name}_state_t *state, const {name}_sensor_t sensors[],\n"
+        f"    {name}_actuator_t actuators[])\n"
+        f"{{ {before} {name}_status_t status = {name}_inner(state, sensors, actuators);\n"
+        f"  {afterwards} return status; }}\n"
+    )
+    return sources

@@ -12,7 +12,6 @@ from qsdgen.codegen.source import render_source
 from qsdgen.errors import ClaimError, InputError
 from qsdgen.harness.simulation import simulate
 from qsdgen.pipeline import certify_spec
-from qsdgen.storage import write_file
 
 NAMES = ["oscillator", "dc_motor_position", "batch_reactor"]
 
@@ -107,7 +106,7 @@ def test_bad_arguments_are_named():
         Attractor(replace(design, P=2 * design.P))
 
 
-def test_the_papers_experiment(tmp_path):
+def test_the_papers_experiment():
     """From x = (10, -10) with -5 held, the C enters the attractor and stays, closer in than under LQR."""
     design = paper_design("oscillator")
     spec, attractor = design.spec, Attractor(design)
@@ -119,10 +118,9 @@ def test_the_papers_experiment(tmp_path):
     traces, residuals = {}, {}
     for name, each in (("paper", spec), ("lqr", lqr)):
         certified = certify_spec(each).certified
-        for path, text in render_source(certified).items():
-            write_file(tmp_path / name / path, text)
+        sources = render_source(certified)
         traces[name] = [
-            simulate(certified, tmp_path / name, start=x, held=[-5], clock=0, duration=80, trace=True).trace
+            simulate(certified, sources, start=x, held=[-5], clock=0, duration=80, trace=True).trace
             for x in starts
         ]
         residuals[name] = [np.hypot(*trace.states[trace.times > 60].T).max() for trace in traces[name]]

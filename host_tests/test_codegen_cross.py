@@ -5,12 +5,21 @@ import re
 from contextlib import closing
 
 import pytest
-from batches import STRICT, answers, controllers, expected, form_flags, needs_target, write_batch
+from batches import (
+    STRICT,
+    answers,
+    batch_sources,
+    controllers,
+    expected,
+    form_flags,
+    needs_target,
+    write_batch,
+)
 from elftools.elf.elffile import ELFFile
 from programs import dense_feedback, dressed, write_source
 from support import require
 
-from qsdgen.link.avr import AvrController
+from qsdgen.targets.avr import AvrController
 from qsdgen.targets.cross import TARGETS, build_image, cross_gcc, cross_zig
 from qsdgen.targets.emulated import EmulatedController
 
@@ -44,26 +53,26 @@ def compiler_for(target, kind):
     ],
     ids=str,
 )
-def test_every_path_equals_the_interpreter(target, kind, level, macros, tmp_path):
+def test_every_path_equals_the_interpreter(target, kind, level, macros):
     compiler = compiler_for(target, kind)
     require(importlib.util.find_spec("unicorn"), "unicorn")
     batch = controllers(RANDOMS)
-    write_batch(batch, tmp_path)
-    image = build_image("batch", tmp_path, target, compiler, [level, *STRICT, *form_flags(batch, *macros)])
+    image = build_image(
+        "batch", batch_sources(batch), target, compiler, [level, *STRICT, *form_flags(batch, *macros)]
+    )
     for certified in batch:
         script, wanted = expected(certified.program, 60)
         assert answers(EmulatedController(certified, image), script) == wanted, certified.spec.name
 
 
 @pytest.mark.parametrize("macros", [(), ("COMPACT",), ("COMPACT", "PORTABLE")], ids=str)
-def test_a_16_bit_int_changes_nothing(macros, tmp_path):
+def test_a_16_bit_int_changes_nothing(macros):
     needs_target("avr")
     everything = controllers(RANDOMS)
     for batch in (everything[start : start + 6] for start in range(0, len(everything), 6)):
         batch = [c for c in batch if len(c.program.sensors) < 20 or "PORTABLE" not in macros]  # tables in RAM
-        write_batch(batch, tmp_path)
         image = build_image(
-            "batch", tmp_path, "avr", cross_gcc("avr"), [*STRICT, *form_flags(batch, *macros)]
+            "batch", batch_sources(batch), "avr", cross_gcc("avr"), [*STRICT, *form_flags(batch, *macros)]
         )
         for certified in batch:
             script, wanted = expected(certified.program, 60)

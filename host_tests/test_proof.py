@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from programs import write_source
 from random_specs import random_spec
 from support import example
 
 from qsdgen import ClaimError, InfeasibleError, load_spec
 from qsdgen.certify.claim import Certified
+from qsdgen.codegen.source import render_source
 from qsdgen.harness.hunt import hunt
 from qsdgen.pipeline import certify_spec, design_controller
 
@@ -122,7 +122,7 @@ def _with_a_random_gain(spec, rng):
 
 
 @pytest.mark.parametrize("batch", range(6))
-def test_the_c_never_breaks_a_claim_on_random_plants(batch, tmp_path):
+def test_the_c_never_breaks_a_claim_on_random_plants(batch):
     """Observers, delay, jitter, noise, loads, setpoints and roundings come in every mix.
 
     The hunt also compares the C with the interpreter, bit for bit.
@@ -137,7 +137,7 @@ def test_the_c_never_breaks_a_claim_on_random_plants(batch, tmp_path):
         except InfeasibleError:
             continue
         bound = record.certified.claim.bound
-        seen = hunt(record.certified, write_source(record.certified, tmp_path / str(seed)))
+        seen = hunt(record.certified, render_source(record.certified))
         assert seen.faults == (), seed
         assert np.all(record.budget["arithmetic"] < 0.01 * bound), seed
         closest.append((seen.worst / bound).max())

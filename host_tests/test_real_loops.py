@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from programs import write_source
 from support import SPECS
 
+from qsdgen.codegen.source import render_source
 from qsdgen.harness.arguments import read_scenario
 from qsdgen.harness.compiled import CompiledController
 from qsdgen.harness.loop import ClosedLoop
@@ -21,10 +21,10 @@ BUILDS = [
 
 
 @pytest.fixture(scope="module", params=BUILDS, ids="-".join)
-def build(request, tmp_path_factory):
+def build(request):
     name, method, rounding = request.param
     certified = certify_spec(load_spec(SPECS / f"{name}.toml", method=method, rounding=rounding)).certified
-    return certified, write_source(certified, tmp_path_factory.mktemp(name))
+    return certified, render_source(certified)
 
 
 def quiet_loop(build, setpoint, load):

@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+import tempfile
 import tomllib
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -12,6 +13,7 @@ from types import SimpleNamespace
 import matplotlib
 import numpy as np
 import pytest
+from programs import write_source
 from support import SPECS, require
 
 from qsdgen.codegen.source import render_source
@@ -46,13 +48,13 @@ class Page(HTMLParser):
         return [value for key, value in self.attributes if key == name]
 
 
-def built(source, folder, method, against_lqr=False):
+def built(source, method, against_lqr=False):
     record = certify_spec(load_spec(source, method=method))
-    for name, text in render_source(record.certified).items():
-        write_file(folder / name, text)
     baseline = certify_spec(replace(record.design.spec, method="lqr")) if against_lqr else None
     hunt = Hunt(record.certified.claim.bound / 2, (), 10, 1000, None, 2.0)
-    return SimpleNamespace(record=record, folder=folder, hunt=hunt, baseline=baseline)
+    return SimpleNamespace(
+        record=record, sources=render_source(record.certified), hunt=hunt, baseline=baseline
+    )
 
 
 def report(build, **changes):
@@ -60,8 +62,8 @@ def report(build, **changes):
 
 
 @pytest.fixture(scope="module")
-def oscillator(tmp_path_factory):
-    return built(SPECS / "oscillator.toml", tmp_path_factory.mktemp("report"), "paper", against_lqr=True)
+def oscillator():
+    return built(SPECS / "oscillator.toml", "paper", against_lqr=True)
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +78,7 @@ def test_every_section_is_there_and_nothing_comes_from_outside(oscillator, oscil
     assert set(re.findall(r'(?:href="|url\()#([\w-]+)', found.html)) <= set(ids)
     assert found.tags.count("svg") == 6 and not found.values("src")
     assert (
-        "http:" not in found.html and "https:" not in found.html and str(oscillator.folder) not in found.html
+        "http:" not in found.html and "https:" not in found.html and tempfile.gettempdir() not in found.html
     )
     assert len(found.html) < 400_000
     assert "outer estimate" in found.text and "not claimed for the C" in found.text
@@ -98,10 +100,10 @@ def test_it_is_the_same_each_time_whatever_the_users_settings(oscillator, oscill
         assert matplotlib.rcParams["lines.linewidth"] == 9
 
 
-def test_labels_stay_text(tmp_path, recwarn):
+def test_labels_stay_text(recwarn):
     source = tomllib.loads((SPECS / "cart_encoders.toml").read_text(encoding="utf-8"))
     source["plant"] |= {"states": NASTY, "state_units": NASTY[::-1], "inputs": ["<b>$u$"]}
-    found = report(built(source, tmp_path, "lqr"))
+    found = report(built(source, "lqr"))
     assert "script" not in found.tags and "q" not in found.values("id")
     assert found.tags.count("svg") == found.html.count("</svg>")
     drawn = Page(re.search(r"<svg.*?</svg>", found.html, re.DOTALL)[0]).text
@@ -110,15 +112,15 @@ def test_labels_stay_text(tmp_path, recwarn):
     assert not recwarn.list
 
 
-def test_one_state_and_a_fault(tmp_path):
-    build = built(SPECS / "cruise_control.toml", tmp_path, "lqr")
+def test_one_state_and_a_fault():
+    build = built(SPECS / "cruise_control.toml", "lqr")
     found = report(build, hunt=replace(build.hunt, faults=("<it> overflowed",)))
     assert "With one state" in found.text and "This is the LQR design" in found.text
     assert "Broken" in found.text and "<it> overflowed" in found.text and "Proved for the" not in found.text
 
 
-def test_many_states_are_all_in_the_tables_and_summed_up_in_one_plot(tmp_path):
-    build = built(SPECS / "crazyflie_hover.toml", tmp_path, "lqr")
+def test_many_states_are_all_in_the_tables_and_summed_up_in_one_plot():
+    build = built(SPECS / "crazyflie_hover.toml", "lqr")
     found = report(build)
     assert "6 of 12 states" in found.text and "highest of all states" in found.text
     assert all(f"<tr><td>{name}</td>" in found.html for name in build.record.design.spec.states)
@@ -126,7 +128,9 @@ def test_many_states_are_all_in_the_tables_and_summed_up_in_one_plot(tmp_path):
 
 def test_with_tracking_V_is_labelled_for_what_it_is_and_the_example_compiles(tmp_path):
     require(shutil.which("cc"), "gcc")
-    found = report(built(SPECS / "servo_tracking.toml", tmp_path, "lqr"))
+    build = built(SPECS / "servo_tracking.toml", "lqr")
+    found = report(build)
+    write_source(build.record.certified, tmp_path)
     assert "not the whole Lyapunov function" in found.text and "rest point" in found.text
     example = "".join(Page(re.search(r"<pre>.*?</pre>", found.html, re.DOTALL)[0]).pieces)
     assert "set_reference" in example
@@ -151,7 +155,7 @@ def test_a_run_that_breaks_the_claim_makes_no_report(oscillator):
 
 def test_V_is_over_the_state_and_the_command_held_before_each_sample(oscillator):
     design = oscillator.record.design
-    run = simulate(oscillator.record.certified, oscillator.folder, duration=5, trace=True)
+    run = simulate(oscillator.record.certified, oscillator.sources, duration=5, trace=True)
     rows = np.searchsorted(run.trace.times, run.trace.sample_times)[1:]
     xi = np.hstack([run.trace.states[rows], run.trace.inputs[rows - 1]])
     assert portrait.lyapunov_values(run, design, None)[1:] == pytest.approx(np.diag(xi @ design.P @ xi.T))
@@ -169,13 +173,13 @@ def test_thinning_keeps_every_peak_on_a_log_or_an_even_time_axis(period):
 
 @pytest.mark.parametrize(("suffix", "magic"), [("png", b"\x89PNG"), ("SVG", b"<?xml"), ("pdf", b"%PDF")])
 def test_a_run_is_saved_in_the_format_named(oscillator, tmp_path, suffix, magic):
-    run = simulate(oscillator.record.certified, oscillator.folder, trace=True)
+    run = simulate(oscillator.record.certified, oscillator.sources, trace=True)
     figures.save_run_plot(run, tmp_path / "new" / f"run.{suffix}")
     assert (tmp_path / "new" / f"run.{suffix}").read_bytes().startswith(magic)
 
 
 def test_a_plot_says_where_the_bound_is_not_proved_and_refuses_what_it_cannot_draw(oscillator, tmp_path):
-    run = simulate(oscillator.record.certified, oscillator.folder, start=[30, 0], trace=True)
+    run = simulate(oscillator.record.certified, oscillator.sources, start=[30, 0], trace=True)
     figures.save_run_plot(run, tmp_path / "run.svg")
     assert "not proved for this run" in (tmp_path / "run.svg").read_text(encoding="utf-8")
     with pytest.raises(InputError, match="png"):

@@ -11,9 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from programs import oscillator, write_source
+from programs import oscillator
 from rigs import integrator, rig, tracker
 
+from qsdgen.codegen.source import render_source
 from qsdgen.errors import InputError
 from qsdgen.harness.compiled import CompiledController
 from qsdgen.harness.csvtext import text_cell
@@ -21,10 +22,10 @@ from qsdgen.harness.simulation import simulate
 
 
 @pytest.fixture
-def run(tmp_path):
+def run():
     def simulated(certified=None, **options):
         certified = certified or oscillator()
-        return simulate(certified, write_source(certified, tmp_path), **options)
+        return simulate(certified, render_source(certified), **options)
 
     return simulated
 
@@ -200,11 +201,11 @@ class Board:
 
 
 @pytest.mark.parametrize("certified", [tracker(), busy()])
-def test_every_step_of_a_target_is_compared_with_the_host(run, tmp_path, monkeypatch, certified):
+def test_every_step_of_a_target_is_compared_with_the_host(run, monkeypatch, certified):
     options = {"duration": 77.5, "clock": 0.75, "start": 0.1}
     host = run(certified, **options)
     for spoiled in (None, host.steps):
-        board = Board(CompiledController(certified, tmp_path), spoiled)
+        board = Board(CompiledController(certified, render_source(certified)), spoiled)
         monkeypatch.setattr("qsdgen.targets.emulated.open_target", lambda *_, b=board: nullcontext(b))
         result = run(certified, target="rv32", **options)
         assert board.steps == host.steps == 78

@@ -72,11 +72,10 @@ def test_a_build_that_fails_validation_writes_nothing(tmp_path, monkeypatch):
     qsdgen.build(example("frc_elevator"), tmp_path, method="lqr")
     before, hunt = contents(tmp_path), pipeline.hunt
 
-    def with_a_flipped_sign(certified, draft, progress):
-        source = draft / "src" / "frc_elevator.c"
+    def with_a_flipped_sign(certified, sources, progress):
         gain = certified.program.rows[0].terms[0][1]
-        write_file(source, source.read_text(encoding="utf-8").replace(str(abs(gain)), f"(-{abs(gain)})"))
-        return hunt(certified, draft, progress)
+        text = sources["src/frc_elevator.c"].replace(str(abs(gain)), f"(-{abs(gain)})")
+        return hunt(certified, sources | {"src/frc_elevator.c": text}, progress)
 
     monkeypatch.setattr(pipeline, "hunt", with_a_flipped_sign)
     with pytest.raises(qsdgen.ClaimError, match="nothing was written"):

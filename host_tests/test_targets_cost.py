@@ -5,21 +5,20 @@ import sys
 
 import pytest
 from batches import answers, expected, needs_target
-from programs import dense_feedback, dressed, oscillator, random_certified, write_source
+from programs import dense_feedback, dressed, oscillator, random_certified
 
+from qsdgen.codegen.source import render_source
 from qsdgen.errors import ClaimError, InputError, MissingToolError
 from qsdgen.targets.cost import measure_cost, measure_target
 from qsdgen.targets.cross import TARGETS
 from qsdgen.targets.emulated import open_target
 
 
-def hand_written(folder, assembly):
-    """The oscillator's folder, with a step that is these instructions."""
+def hand_written(assembly):
+    """The oscillator's sources, with a step that is these instructions."""
     lines = "".join(f"{line}\\n" for line in assembly.split(";"))
-    (write_source(oscillator("osc"), folder) / "src" / "osc.c").write_text(
-        f'void osc_init(void) {{}}\n__attribute__((naked)) void osc_step(void) {{ __asm__("{lines}"); }}\n'
-    )
-    return folder
+    text = f'void osc_init(void) {{}}\n__attribute__((naked)) void osc_step(void) {{ __asm__("{lines}"); }}\n'
+    return render_source(oscillator("osc")) | {"src/osc.c": text}
 
 
 @pytest.mark.parametrize(
@@ -43,9 +42,9 @@ def hand_written(folder, assembly):
         ),
     ],
 )
-def test_counts_match_code_counted_by_hand(target, assembly, instructions, stack, tmp_path):
+def test_counts_match_code_counted_by_hand(target, assembly, instructions, stack):
     needs_target(target)
-    cost = measure_target(oscillator("osc"), hand_written(tmp_path, assembly), target)
+    cost = measure_target(oscillator("osc"), hand_written(assembly), target)
     assert (cost.instructions, cost.stack, cost.cycles) == (instructions, stack, None)
 
 
@@ -58,22 +57,22 @@ def test_counts_match_code_counted_by_hand(target, assembly, instructions, stack
     ],
     ids=["dsp instruction", "wild store", "endless loop"],
 )
-def test_a_step_that_a_cortex_m0_cannot_finish_is_reported(assembly, message, tmp_path):
+def test_a_step_that_a_cortex_m0_cannot_finish_is_reported(assembly, message):
     needs_target("cortex-m0")
-    folder = hand_written(tmp_path, assembly)
+    sources = hand_written(assembly)
     with (
-        open_target(oscillator("osc"), folder, "cortex-m0") as stepper,
+        open_target(oscillator("osc"), sources, "cortex-m0") as stepper,
         pytest.raises(ClaimError, match=message),
     ):
         stepper.step([0, 0])
 
 
 @pytest.mark.parametrize("target", TARGETS)
-def test_open_target_gives_a_stepper(target, tmp_path):
+def test_open_target_gives_a_stepper(target):
     needs_target(target)
     certified = random_certified(3, references=1, memory=2)
     script, wanted = expected(certified.program, 60)
-    with open_target(certified, write_source(certified, tmp_path), target) as stepper:
+    with open_target(certified, render_source(certified), target) as stepper:
         assert answers(stepper, script) == wanted
         stepper.reset()
         assert answers(stepper, script) == wanted
@@ -81,11 +80,11 @@ def test_open_target_gives_a_stepper(target, tmp_path):
             stepper.step([2**40] * len(certified.program.sensors))
 
 
-def test_cost_reports_every_target_and_cycles_only_where_they_are_exact(tmp_path):
+def test_cost_reports_every_target_and_cycles_only_where_they_are_exact():
     for target in TARGETS:
         needs_target(target)
     certified = dressed(dense_feedback(1, 4))
-    cost = json.loads(json.dumps(measure_cost(certified, write_source(certified, tmp_path)).to_dict()))
+    cost = json.loads(json.dumps(measure_cost(certified, render_source(certified)).to_dict()))
     assert [found["target"] for found in cost["targets"]] == list(TARGETS)
     assert cost["skipped"] == {}
     for found in cost["targets"]:
@@ -97,11 +96,11 @@ def test_cost_reports_every_target_and_cycles_only_where_they_are_exact(tmp_path
         )
 
 
-def test_a_missing_emulator_is_named(monkeypatch, tmp_path):
+def test_a_missing_emulator_is_named(monkeypatch):
     needs_target("rv32")
     monkeypatch.setitem(sys.modules, "unicorn", None)
     with pytest.raises(MissingToolError, match="unicorn"):
-        measure_cost(oscillator(), write_source(oscillator(), tmp_path), ["rv32"])
+        measure_cost(oscillator(), render_source(oscillator()), ["rv32"])
 
 
 @pytest.mark.parametrize(
@@ -113,17 +112,17 @@ def test_a_missing_emulator_is_named(monkeypatch, tmp_path):
         ((4, 12), "cortex-m4", 135),
     ],
 )
-def test_dense_state_feedback_stays_within_its_instruction_budget(shape, target, most, tmp_path):
+def test_dense_state_feedback_stays_within_its_instruction_budget(shape, target, most):
     needs_target(target)
     certified = dressed(dense_feedback(*shape))
-    assert measure_target(certified, write_source(certified, tmp_path), target).instructions <= most
+    assert measure_target(certified, render_source(certified), target).instructions <= most
 
 
-def test_the_compact_form_takes_less_flash(tmp_path):
+def test_the_compact_form_takes_less_flash():
     needs_target("cortex-m0")
     certified = dressed(dense_feedback(4, 12))
-    folder = write_source(certified, tmp_path)
+    sources = render_source(certified)
     straight, compact = (
-        measure_target(certified, folder, "cortex-m0", f) for f in ([], ["-Dsample_COMPACT"])
+        measure_target(certified, sources, "cortex-m0", f) for f in ([], ["-Dsample_COMPACT"])
     )
     assert compact.flash < straight.flash / 2

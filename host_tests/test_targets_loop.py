@@ -4,9 +4,10 @@ from functools import cache
 
 import pytest
 from batches import needs_target
-from programs import write_source
+from rigs import edited
 from support import SPECS
 
+from qsdgen.codegen.source import render_source
 from qsdgen.harness.simulation import simulate
 from qsdgen.pipeline import certify_spec
 from qsdgen.spec.reader import load_spec
@@ -27,18 +28,17 @@ def designed(kind):
 
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_loop_is_bit_exact_and_keeps_its_claim(kind, target, tmp_path):
+def test_the_loop_is_bit_exact_and_keeps_its_claim(kind, target):
     needs_target(target)
     certified = designed(kind)
-    run = simulate(certified, write_source(certified, tmp_path), target=target)
+    run = simulate(certified, render_source(certified), target=target)
     assert (run.target, run.verdict, run.faults) == (target, "held", ())
     assert run.steps >= 200
 
 
-def test_a_fault_in_one_targets_path_alone_is_caught(tmp_path):
+def test_a_fault_in_one_targets_path_alone_is_caught():
     needs_target("cortex-m4")
     certified = designed("state feedback")
-    source = write_source(certified, tmp_path) / "src" / "cart_pendulum.c"
-    source.write_text(source.read_text().replace("smlad", "smlsd"))
-    assert simulate(certified, tmp_path, target="cortex-m0").verdict == "held"
-    assert simulate(certified, tmp_path, target="cortex-m4").verdict == "broken"
+    sources = edited(certified, "smlad", "smlsd")
+    assert simulate(certified, sources, target="cortex-m0").verdict == "held"
+    assert simulate(certified, sources, target="cortex-m4").verdict == "broken"

@@ -9,11 +9,14 @@ from cffi import FFI
 from programs import oscillator, write_source
 from support import require
 
+from qsdgen.codegen.source import render_source
 from qsdgen.errors import InputError, MissingToolError
 from qsdgen.targets.cost import measure_cost
 from qsdgen.targets.cross import cross_compiler
 from qsdgen.targets.emulated import open_target
 from qsdgen.targets.toolchain import LIBRARY_SUFFIX, host_compiler
+
+SOURCES = render_source(oscillator("osc"))
 
 
 @pytest.fixture
@@ -70,31 +73,29 @@ def test_pip_alone_serves_the_host_and_three_targets(pip_alone, folder):
         require(importlib.util.find_spec(package), package)
     assert host_compiler().is_zig
     assert first_command(folder) == 5
-    with open_target(oscillator("osc"), folder, "rv32") as stepper:
+    with open_target(oscillator("osc"), SOURCES, "rv32") as stepper:
         assert stepper.step([10240, 0]) == ([5], 0)
-    cost = measure_cost(oscillator("osc"), folder)
+    cost = measure_cost(oscillator("osc"), SOURCES)
     assert [(found.target, found.compiler[:6]) for found in cost.targets] == [
         (target, "zig cc") for target in ("cortex-m0", "cortex-m4", "rv32")
     ]
     assert "gcc-avr" in cost.skipped["avr"]
     with pytest.raises(MissingToolError, match="gcc-avr"):
-        measure_cost(oscillator("osc"), folder, ["rv32", "avr"])
+        measure_cost(oscillator("osc"), SOURCES, ["rv32", "avr"])
 
 
-def test_with_no_compiler_the_message_says_what_to_install(nothing, folder):
+def test_with_no_compiler_the_message_says_what_to_install(nothing):
     with pytest.raises(MissingToolError, match=r"install gcc or clang.*pip install.*\[cross\]"):
         host_compiler()
     with pytest.raises(MissingToolError, match=r"gcc-arm-none-eabi.*pip install.*\[cross\]"):
         cross_compiler("cortex-m4")
     with pytest.raises(MissingToolError, match=r"(?s)gcc-arm-none-eabi.*gcc-riscv64-unknown-elf.*gcc-avr"):
-        measure_cost(oscillator("osc"), folder)
+        measure_cost(oscillator("osc"), SOURCES)
 
 
-def test_an_unknown_target_or_an_empty_folder_is_bad_input(folder, tmp_path):
+def test_an_unknown_target_is_bad_input():
     with (
         pytest.raises(InputError, match="choose from cortex-m0"),
-        open_target(oscillator("osc"), folder, "z80"),
+        open_target(oscillator("osc"), SOURCES, "z80"),
     ):
         pass
-    with pytest.raises(InputError, match=r"no src/osc\.c"):
-        measure_cost(oscillator("osc"), tmp_path)

@@ -38,7 +38,8 @@ class Design(design.Design):
 class Build:
     """A build folder whose claim has been proved. `build` and `check` make one."""
 
-    def __init__(self, folder: Path, record: Record, hunt: "Hunt | None") -> None:
+    def __init__(self, folder: Path, record: Record, sources: dict[str, str], hunt: "Hunt | None") -> None:
+        self._sources = sources
         self._record, self._hunt, claim = record, hunt, record.certified.claim
         self.folder: Path = folder.absolute()
         self.spec: Spec = record.certified.spec
@@ -66,12 +67,12 @@ class Build:
         trace: bool = False,
         progress: Progress = silent,
     ) -> "Run":
-        """Run the folder's C in closed loop. All values are in the spec's units; see docs/simulation.md."""
+        """Run the verified C in closed loop. All values are in the spec's units; see docs/simulation.md."""
         from qsdgen.harness.simulation import simulate
 
         return simulate(
             self._record.certified,
-            self.folder,
+            self._sources,
             start=start,
             duration=duration,
             seed=seed,
@@ -90,14 +91,14 @@ class Build:
         """A fresh instance of the compiled C, with `step`, `set_reference` and `reset`, all in counts."""
         from qsdgen.harness.compiled import CompiledController
 
-        return CompiledController(self._record.certified, self.folder)
+        return CompiledController(self._record.certified, self._sources)
 
     def cost(self, targets: Iterable[str] | str | None = None, *, progress: Progress = silent) -> "Cost":
         """Instructions, flash, RAM and stack on the targets named, or on each whose tools are installed."""
         from qsdgen.targets.cost import measure_cost
 
         named = [targets] if isinstance(targets, str) else targets
-        return measure_cost(self._record.certified, self.folder, named, progress)
+        return measure_cost(self._record.certified, self._sources, named, progress)
 
     def __repr__(self) -> str:
         return repr(record_summary(self._record, self._hunt))
@@ -128,9 +129,9 @@ def build(
     from qsdgen import pipeline
 
     written = pipeline.build_folder(load_spec(spec, method=method, rounding=rounding), folder, progress)
-    return Build(written.folder, written.record, written.hunt)
+    return Build(written.folder, written.record, written.sources, written.hunt)
 
 
 def check(folder: str | PathLike[str]) -> Build:
     """Open a build folder, and prove its claim again with no solver. Raises ClaimError if that fails."""
-    return Build(Path(folder), check_folder(folder), None)
+    return Build(Path(folder), *check_folder(folder), None)

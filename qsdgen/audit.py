@@ -3,11 +3,20 @@
 from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 from qsdgen.certify.record import FILE_NAME, Record, read_folder, record_to_dict
 from qsdgen.codegen.source import render_source
 from qsdgen.errors import ClaimError
 from qsdgen.kernel.theorem import theorem_holds
+
+
+class Checked(NamedTuple):
+    """A folder's record and its C, as they were when they were verified."""
+
+    record: Record
+    sources: dict[str, str]
+    """The text of `src/NAME.h` and `src/NAME.c`. Only this is ever compiled, never the folder."""
 
 
 def _compare(path: Path, name: str, expected: str) -> None:
@@ -22,12 +31,13 @@ def _compare(path: Path, name: str, expected: str) -> None:
             )
 
 
-def check_folder(folder: str | PathLike[str]) -> Record:
+def check_folder(folder: str | PathLike[str]) -> Checked:
     """The folder's record, once verified. Raises ClaimError with the first thing that does not hold."""
     record, data = read_folder(folder)
     design = record.design
     record.certified.verify(record.witness)
-    for name, text in render_source(record.certified).items():
+    sources = render_source(record.certified)
+    for name, text in sources.items():
         _compare(Path(folder) / name, name, text)
     derived = record_to_dict(record)
     if derived["seal"] != data.get("seal"):
@@ -39,4 +49,4 @@ def check_folder(folder: str | PathLike[str]) -> Record:
             )
     if design.multipliers and not theorem_holds(design.spec, design.K, design.P, design.multipliers):
         raise ClaimError("K, P, rho, S1 and S2 do not satisfy Theorem 1")
-    return record
+    return Checked(record, sources)

@@ -42,6 +42,7 @@ class Written:
     record: Record
     hunt: Hunt
     folder: Path
+    sources: dict[str, str]
 
 
 @contextmanager
@@ -176,15 +177,15 @@ def build_folder(spec: Spec, folder: str | PathLike[str], progress: Progress = s
         for name, text in files.items():
             storage.write_file(draft / name, text)
         progress("checking the proof")
-        check_folder(draft)
-        seen = hunt(record.certified, draft, progress)
+        sources = check_folder(draft).sources
+        seen = hunt(record.certified, sources, progress)
         if seen.faults:
             raise ClaimError(
                 f"the compiled C failed validation, so nothing was written: {'; '.join(seen.faults)}"
             )
         baseline = _baseline(record.design.spec, progress)
         progress("writing the report")
-        files["report.html"] = render_report(record, draft, seen, baseline)
+        files["report.html"] = render_report(record, sources, seen, baseline)
     kept = storage.replace_folder(folder, files)
     notices = (*record.design.notices, *(f"{old} had been edited; it is kept as {new}." for old, new in kept))
-    return Written(replace(record, design=replace(record.design, notices=notices)), seen, folder)
+    return Written(replace(record, design=replace(record.design, notices=notices)), seen, folder, sources)

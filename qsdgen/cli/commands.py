@@ -95,17 +95,16 @@ def check(given: Namespace, terminal: Terminal) -> Outcome:
     from qsdgen.cli import summaries
 
     terminal.progress("checking the proof")
-    record = check_folder(given.folder)
+    record = check_folder(given.folder).record
     return Outcome(summaries.check_summary(record), _claim_data(record, given.folder))
 
 
 def simulate(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen simulate`."""
-    from qsdgen.certify.record import read_record
+    from qsdgen.audit import check_folder
     from qsdgen.cli import summaries
     from qsdgen.harness import simulation
 
-    record = read_record(given.folder)
     arguments.check_output(given.csv)
     arguments.check_output(given.plot)
     if given.plot:
@@ -115,10 +114,10 @@ def simulate(given: Namespace, terminal: Terminal) -> Outcome:
         picture_format(given.plot)
     # One run can easily stay within a bound that is false, and must not be shown as a pass for that.
     terminal.progress("checking the proof")
-    record.certified.verify(record.witness)
+    record, sources = check_folder(given.folder)
     run = simulation.simulate(
         record.certified,
-        given.folder,
+        sources,
         start=arguments.numbers("--start", given.start),
         duration=None if given.duration is None else arguments.time("--duration", given.duration),
         seed=given.seed,
@@ -141,13 +140,13 @@ def simulate(given: Namespace, terminal: Terminal) -> Outcome:
 
 def cost(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen cost`."""
-    from qsdgen.certify.record import read_record
+    from qsdgen.audit import check_folder
     from qsdgen.cli import summaries
     from qsdgen.targets.cost import measure_cost
 
-    measured = measure_cost(
-        read_record(given.folder).certified, given.folder, given.target, terminal.progress
-    )
+    terminal.progress("checking the proof")
+    record, sources = check_folder(given.folder)
+    measured = measure_cost(record.certified, sources, given.target, terminal.progress)
     return Outcome(summaries.cost_summary(measured), measured.to_dict())
 
 

@@ -3,8 +3,6 @@
 import copy
 import operator
 from collections.abc import Sequence
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from qsdgen.certify.claim import Certified
@@ -12,6 +10,7 @@ from qsdgen.codegen.names import sensor_bits
 from qsdgen.errors import InputError
 from qsdgen.harness.native import ffi, load_library, render
 from qsdgen.kernel.program import Program
+from qsdgen.targets.sources import Sources
 
 
 def held_memory(program: Program, held: Sequence[int]) -> list[int]:
@@ -28,18 +27,12 @@ def held_memory(program: Program, held: Sequence[int]) -> list[int]:
 
 
 class CompiledController:
-    """One freshly initialised instance of the controller in `folder/src`. A `Stepper`."""
+    """One freshly initialised instance of the controller in `sources`. A `Stepper`."""
 
-    def __init__(self, certified: Certified, folder: str | PathLike[str]) -> None:
+    def __init__(self, certified: Certified, sources: Sources) -> None:
         name, self.program = certified.spec.name, certified.program
-        files = {"controller.c": render("controller.c", name=name, program=self.program)}
-        for relative in (f"src/{name}.h", f"src/{name}.c"):
-            path = Path(folder, relative)
-            try:
-                files[relative] = path.read_bytes()
-            except OSError as error:
-                raise InputError(f"cannot read {path}: {error.strerror}; build the spec again") from error
-        self.functions = load_library(files).qsdgenController()
+        adapter = render("controller.c", name=name, program=self.program)
+        self.functions = load_library({**sources, "controller.c": adapter}).qsdgenController()
         self._limit = 2 ** (sensor_bits(self.program) - 1)
         self._allocate()
 

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from qsdgen.harness.conformance import affordable_steps, extreme_faults, replay_
 from qsdgen.harness.cycles import WINDOW, LimitCycle, find_cycle
 from qsdgen.harness.loop import TRIALS, ClosedLoop, Mood, Scenario
 from qsdgen.harness.plant import rest_faults, rest_matrix
+from qsdgen.targets.sources import Sources
 
 _RUN_WORK = 1e5
 """What Python spends on a run, in the units of `ClosedLoop.period_work`."""
@@ -188,14 +188,14 @@ def work_budget(states: int) -> float:
     return 1e9 * min(max(0.15 * states, 0.5), 3.5)
 
 
-def hunt(certified: Certified, folder: str | PathLike[str], progress: Progress = silent) -> Hunt:
-    """Search for the worst that the C in `folder/src` does from within the certified region.
+def hunt(certified: Certified, sources: Sources, progress: Progress = silent) -> Hunt:
+    """Search for the worst that this C does from within the certified region.
 
     The search is seeded and its effort is set by the plant's size, so it gives the same result each time.
     """
     spec = certified.spec
     progress("compiling the C for this machine")
-    hunter = _Hunter(ClosedLoop(certified, CompiledController(certified, folder), spec))
+    hunter = _Hunter(ClosedLoop(certified, CompiledController(certified, sources), spec))
     work = work_budget(spec.n)
     progress("comparing the C with the program that was proved")
     faults = hunter.compare() + rest_faults(certified)

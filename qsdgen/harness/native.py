@@ -12,6 +12,7 @@ from cffi import FFI
 from qsdgen.codegen.environment import environment
 from qsdgen.common import data_folder
 from qsdgen.errors import InputError, MissingToolError
+from qsdgen.targets.sources import Sources, write_sources
 from qsdgen.targets.toolchain import LIBRARY_SUFFIX, host_compiler
 
 _loaded: dict[bytes, Any] = {}
@@ -25,25 +26,23 @@ def ffi() -> Any:
     return interface
 
 
-def render(template: str, **context: Any) -> bytes:
+def render(template: str, **context: Any) -> str:
     """One C file of `templates/harness/`."""
-    return environment().get_template(f"harness/{template}.j2").render(context).encode()
+    return environment().get_template(f"harness/{template}.j2").render(context)
 
 
-def load_library(files: dict[str, bytes], *flags: str) -> Any:
+def load_library(files: Sources, *flags: str) -> Any:
     """The library that these files make, given by relative path.
 
     Libraries are remembered by their whole text and each is loaded from a path of its own, so changed
     code under an old name is never taken for the old.
     """
     compiler = host_compiler()
-    key = hashlib.sha256(repr((compiler, flags, files)).encode()).digest()
+    key = hashlib.sha256(repr((compiler, flags, sorted(files.items()))).encode()).digest()
     if key not in _loaded:
         # Windows cannot delete a library while it is loaded.
         with tempfile.TemporaryDirectory(prefix="qsdgen-", ignore_cleanup_errors=True) as scratch:
-            for name, text in files.items():
-                Path(scratch, name).parent.mkdir(exist_ok=True)
-                Path(scratch, name).write_bytes(text)
+            write_sources(files, Path(scratch))
             sources = [Path(scratch, name) for name in files if name.endswith(".c")]
             output = Path(scratch, key.hex()[:16] + LIBRARY_SUFFIX)
             try:

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from fractions import Fraction
 from numbers import Integral
-from os import PathLike
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,9 +18,10 @@ from qsdgen.harness.conformance import affordable_steps, extreme_faults, replay_
 from qsdgen.harness.loop import ClosedLoop
 from qsdgen.harness.plant import in_periods, rest_faults
 from qsdgen.harness.run import Run, Trace, Verdict
-from qsdgen.harness.stepper import Stepper
 from qsdgen.harness.stepwise import OwnPlant, PlantFunction, run_beside
 from qsdgen.spec.types import Spec
+from qsdgen.targets.sources import Sources
+from qsdgen.targets.stepper import Stepper
 
 _LARGEST_TRACE = 2**30
 """Bytes."""
@@ -33,7 +32,7 @@ _PATIENCE = 2.0
 
 def simulate(
     certified: Certified,
-    folder: str | PathLike[str],
+    sources: Sources,
     *,
     start: ArrayLike | None = None,
     duration: float | None = None,
@@ -48,7 +47,7 @@ def simulate(
     trace: bool = False,
     progress: Progress = silent,
 ) -> Run:
-    """Close the loop around the C in `folder/src`. All values are in the spec's units.
+    """Close the loop around this C. All values are in the spec's units.
 
     `start`, `setpoint` and `load` default to their upper limits. `duration` defaults to `settle_time` and
     as long again, or 200 periods more if that is longer. `seed` chooses noise, jitter and disturbance.
@@ -79,8 +78,8 @@ def simulate(
     lead = _lead(spec, clock)
     duration = _duration(certified, lead, duration)
 
-    with _open(certified, Path(folder), target, port) as stepper:
-        loop = ClosedLoop(certified, CompiledController(certified, folder), model, lead)
+    with _open(certified, sources, target, port) as stepper:
+        loop = ClosedLoop(certified, CompiledController(certified, sources), model, lead)
         last = max(loop.first_tick + 1, loop.timeline.tick(in_periods(spec, duration) - lead))
         loop.begin(scenario, "RANDOM", int(seed))
         _record(loop, last, trace)
@@ -135,7 +134,7 @@ def _duration(certified: Certified, lead: Fraction, duration: float | None) -> f
 
 
 def _open(
-    certified: Certified, folder: Path, target: str, port: str | None
+    certified: Certified, sources: Sources, target: str, port: str | None
 ) -> AbstractContextManager[Stepper | None]:
     if port is not None:
         from qsdgen.link.port import open_port
@@ -144,7 +143,7 @@ def _open(
     if target != "host":
         from qsdgen.targets.emulated import open_target
 
-        return open_target(certified, folder, target)
+        return open_target(certified, sources, target)
     return nullcontext()
 
 

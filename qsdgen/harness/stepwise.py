@@ -10,7 +10,7 @@ from qsdgen.common import Array
 from qsdgen.errors import InputError
 from qsdgen.harness.conformance import difference
 from qsdgen.harness.loop import ClosedLoop
-from qsdgen.harness.stepper import Stepper
+from qsdgen.targets.stepper import Stepper
 
 PlantFunction = Callable[[float, Array, Array], ArrayLike]
 """dx/dt from the time, the state and the applied input, in the spec's units."""

@@ -1,1 +1,1 @@
-"""Stepping a controller that runs elsewhere: on a board, or on a simulated AVR."""
+"""Stepping a controller that runs on a board, over a serial port."""

@@ -16,7 +16,7 @@ import serial
 from qsdgen.certify.claim import Certified
 from qsdgen.errors import InputError
 from qsdgen.link.framing import Decoder, encode
-from qsdgen.link.packing import Packing
+from qsdgen.targets.packing import Packing
 
 VERSION = 1
 HELLO, REFERENCE, STEP, ANSWER, REFUSED = 0x01, 0x02, 0x03, 0x80, 0xFF

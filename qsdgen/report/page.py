@@ -1,8 +1,5 @@
 """report.html: the claim, pictures of the compiled C in closed loop, and what a reader needs to use it."""
 
-import tempfile
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,8 +20,8 @@ from qsdgen.harness.simulation import simulate
 from qsdgen.report import comparison, figures, portrait
 from qsdgen.report.drawing import time_unit
 from qsdgen.report.style import inline_svg, plot_style
-from qsdgen.storage import write_file
 from qsdgen.study.causes import causes
+from qsdgen.targets.sources import Sources
 
 _MOST_CELLS = 1_500_000
 """Periods times signals in one trace, which keeps it near 120 MB."""
@@ -32,30 +29,27 @@ _LEAST_TAIL = 120
 """Periods shown after the settle time."""
 
 
-def _run(certified: Certified, folder: str | PathLike[str], tail: float) -> Run:
+def _run(certified: Certified, sources: Sources, tail: float) -> Run:
     """From a corner of the start box to `tail` seconds past the settle time, if a trace holds that."""
     spec, settle_time = certified.spec, certified.claim.settle_time
     longest = _MOST_CELLS // (1 + spec.n + spec.m) * spec.period
-    run = simulate(certified, folder, duration=min(settle_time + tail, longest), trace=True)
+    run = simulate(certified, sources, duration=min(settle_time + tail, longest), trace=True)
     if run.faults:
         raise ClaimError(f"the compiled C failed in a run for the report: {'; '.join(run.faults)}")
     return run
 
 
 def _baseline_run(baseline: Record, tail: float) -> Run:
-    with tempfile.TemporaryDirectory(prefix="qsdgen-") as folder:
-        for name, text in render_source(baseline.certified).items():
-            write_file(Path(folder, name), text)
-        return _run(baseline.certified, folder, tail)
+    return _run(baseline.certified, render_source(baseline.certified), tail)
 
 
-def _pictures(record: Record, folder: str | PathLike[str], baseline: Record | None) -> dict[str, Any]:
+def _pictures(record: Record, sources: Sources, baseline: Record | None) -> dict[str, Any]:
     """The figures as SVG, and what their captions need to know."""
     certified, design = record.certified, record.design
     spec, claim = certified.spec, certified.claim
     assert spec.scale is not None
     tail = max(_LEAST_TAIL * spec.period, claim.settle_time / 2)
-    run = _run(certified, folder, tail)
+    run = _run(certified, sources, tail)
     other = _baseline_run(baseline, tail) if baseline else None
     ranked = np.argsort(-claim.bound / spec.scale, kind="stable").tolist()
     states, inputs = sorted(ranked[: figures.MOST_STATES]), range(min(spec.m, figures.MOST_INPUTS))
@@ -100,8 +94,8 @@ def _time_text(seconds: float) -> str:
     return f"{seconds / size:.6g}\N{NO-BREAK SPACE}{unit}"
 
 
-def render_report(record: Record, folder: str | PathLike[str], hunt: Hunt, baseline: Record | None) -> str:
-    """One self-contained page about the build whose C is in `folder/src`. `baseline` is its `lqr` design."""
+def render_report(record: Record, sources: Sources, hunt: Hunt, baseline: Record | None) -> str:
+    """One self-contained page about the build whose C is `sources`. `baseline` is its `lqr` design."""
     certified = record.certified
     template = environment().overlay(autoescape=True).get_template("report/report.html.j2")
     return template.render(
@@ -116,5 +110,5 @@ def render_report(record: Record, folder: str | PathLike[str], hunt: Hunt, basel
         status_names=STATUS_NAMES,
         width=width,
         time=_time_text,
-        **_pictures(record, folder, baseline),
+        **_pictures(record, sources, baseline),
     )

@@ -4,20 +4,19 @@ import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qsdgen.certify.claim import Certified
 from qsdgen.codegen.names import sensor_bits
 from qsdgen.common import Progress, silent
 from qsdgen.errors import InputError, MissingToolError
 from qsdgen.kernel.program import Program
-from qsdgen.targets.cross import TARGETS, Image, build_image, cross_compiler, find_target, source_file
+from qsdgen.targets.avr import AvrController
+from qsdgen.targets.cross import TARGETS, Image, build_image, cross_compiler, find_target
 from qsdgen.targets.emulated import EmulatedController
 from qsdgen.targets.machine import require_unicorn
-
-if TYPE_CHECKING:
-    from qsdgen.harness.stepper import Stepper
+from qsdgen.targets.sources import Sources
+from qsdgen.targets.stepper import Stepper
 
 _MOST_STEPS = 1500
 _LEAST_STEPS = 16
@@ -70,7 +69,7 @@ def _probes(program: Program, rng: random.Random) -> Iterator[list[int]]:
             yield [rng.randint(signal.low, signal.high) >> shift for signal in program.sensors]
 
 
-def costliest_step(program: Program, stepper: "Stepper", price: Callable[[list[int]], int]) -> int:
+def costliest_step(program: Program, stepper: Stepper, price: Callable[[list[int]], int]) -> int:
     """The highest price seen, where `price` runs one step. Every other step varies the dearest so far."""
     rng, size = random.Random(0), sum(len(row.terms) + 1 for row in program.rows)
     steps = max(_LEAST_STEPS, min(_MOST_STEPS, _TERMS_TO_RUN // size))
@@ -106,8 +105,6 @@ def _run_in_unicorn(certified: Certified, image: Image) -> tuple[int, int | None
 
 
 def _run_in_simavr(certified: Certified, image: Image) -> tuple[int, int | None, int]:
-    from qsdgen.link.avr import AvrController
-
     seen = []
     with closing(AvrController(certified, image)) as controller:
 
@@ -121,28 +118,29 @@ def _run_in_simavr(certified: Certified, image: Image) -> tuple[int, int | None,
     return max(cost.instructions for cost in seen), cycles, max(cost.stack for cost in seen)
 
 
-def measure_target(certified: Certified, folder: Path, target: str, flags: Sequence[str] = ()) -> TargetCost:
-    """Build `folder/src` for one target, with any further compiler options, and run it there."""
+def measure_target(
+    certified: Certified, sources: Sources, target: str, flags: Sequence[str] = ()
+) -> TargetCost:
+    """Build the C for one target, with any further compiler options, and run it there."""
     compiler = cross_compiler(target)
     if target != "avr":
         require_unicorn(target)
-    image = build_image(certified.spec.name, folder, target, compiler, flags)
+    image = build_image(certified.spec.name, sources, target, compiler, flags)
     instructions, cycles, stack = (_run_in_simavr if target == "avr" else _run_in_unicorn)(certified, image)
     described = " ".join([f"{compiler.version()},", *compiler.flags, TARGETS[target].optimisation, *flags])
     return TargetCost(target, described, instructions, cycles, image.flash, image.ram, stack)
 
 
 def measure_cost(
-    certified: Certified, folder: Path, targets: Iterable[str] | None = None, progress: Progress = silent
+    certified: Certified, sources: Sources, targets: Iterable[str] | None = None, progress: Progress = silent
 ) -> Cost:
     """Measure the targets named, or else each that has its tools installed and room for the controller."""
     named = list(dict.fromkeys(find_target(target).name for target in targets or ()))
-    source_file(certified.spec.name, folder)
     costs, skipped = [], {}
     for target in named or TARGETS:
         progress(f"measuring on {target}")
         try:
-            costs.append(measure_target(certified, folder, target))
+            costs.append(measure_target(certified, sources, target))
         except (MissingToolError, InputError) as error:
             # C that has just built for another target fails on AVR only for want of room.
             if named or not (isinstance(error, MissingToolError) or (target == "avr" and costs)):

@@ -11,6 +11,7 @@ from elftools.elf.elffile import ELFFile
 from elftools.elf.sections import SymbolTableSection
 
 from qsdgen.errors import InputError, MissingToolError
+from qsdgen.targets.sources import Sources, write_sources
 from qsdgen.targets.toolchain import CROSS_EXTRA, Argument, Compiler, zig_compiler
 
 CODE_START = 0x10000
@@ -106,19 +107,13 @@ def cross_compiler(target: str) -> Compiler:
     raise MissingToolError(f"{target} needs {chosen.gcc}: install the package {chosen.package}{other_way}")
 
 
-def source_file(name: str, folder: Path) -> Path:
-    """The controller's C file in an output folder."""
-    source = Path(folder).resolve() / "src" / f"{name}.c"
-    for path in (source, source.with_suffix(".h")):
-        if not path.is_file():
-            raise InputError(f"{folder} has no src/{path.name}: build it again")
-    return source
-
-
-def build_image(name: str, folder: Path, target: str, compiler: Compiler, flags: Sequence[str] = ()) -> Image:
-    """Compile and link `folder/src/NAME.c`. `flags` come last, so they can change the optimisation."""
-    source = source_file(name, folder)
+def build_image(
+    name: str, sources: Sources, target: str, compiler: Compiler, flags: Sequence[str] = ()
+) -> Image:
+    """Compile and link `src/NAME.c`. `flags` come last, so they can change the optimisation."""
     with tempfile.TemporaryDirectory(prefix="qsdgen-") as scratch:
+        write_sources(sources, Path(scratch))
+        source = Path(scratch, "src", f"{name}.c")
         instance, script, elf = (Path(scratch, file) for file in ("instance.c", "image.ld", "image.elf"))
         instance.write_text(
             f'#include "{name}.h"\n'

@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from qsdgen.certify.claim import Certified
 from qsdgen.codegen.names import actuator_bits
-from qsdgen.link.packing import Packing
+from qsdgen.targets.avr import open_avr
 from qsdgen.targets.cross import STATE_SYMBOL, Image, build_image, cross_compiler
 from qsdgen.targets.machine import BUFFERS, Machine, require_unicorn
-
-if TYPE_CHECKING:
-    from qsdgen.harness.stepper import Stepper
+from qsdgen.targets.packing import Packing
+from qsdgen.targets.sources import Sources
+from qsdgen.targets.stepper import Stepper
 
 
 class EmulatedController:
@@ -59,14 +57,12 @@ class EmulatedController:
 
 
 @contextmanager
-def open_target(certified: Certified, folder: Path, target: str) -> Iterator["Stepper"]:
-    """The C in `folder/src`, built for cortex-m0, cortex-m4, rv32 or avr and running in an emulator."""
+def open_target(certified: Certified, sources: Sources, target: str) -> Iterator[Stepper]:
+    """The C, built for cortex-m0, cortex-m4, rv32 or avr and running in an emulator."""
     if target == "avr":
-        from qsdgen.link.avr import open_avr
-
-        with open_avr(certified, folder) as stepper:
+        with open_avr(certified, sources) as stepper:
             yield stepper
     else:
         compiler = cross_compiler(target)
         require_unicorn(target)
-        yield EmulatedController(certified, build_image(certified.spec.name, folder, target, compiler))
+        yield EmulatedController(certified, build_image(certified.spec.name, sources, target, compiler))

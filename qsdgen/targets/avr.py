@@ -12,8 +12,9 @@ from cffi import FFI
 
 from qsdgen.certify.claim import Certified
 from qsdgen.errors import ClaimError, InputError, MissingToolError
-from qsdgen.link.packing import Packing
 from qsdgen.targets.cross import STATE_SYMBOL, Image, build_image, cross_compiler
+from qsdgen.targets.packing import Packing
+from qsdgen.targets.sources import Sources
 from qsdgen.targets.toolchain import LIBRARY_SUFFIX, host_compiler
 
 _FLASH_BYTES = 32 * 1024
@@ -144,24 +145,24 @@ class AvrController:
 
 
 @contextmanager
-def open_avr(certified: Certified, folder: Path, flags: Sequence[str] = ()) -> Iterator[AvrController]:
-    """The C in `folder/src`, built by avr-gcc at -Os and then `flags`, on a simulated ATmega328P."""
-    image = build_image(certified.spec.name, folder, "avr", cross_compiler("avr"), flags)
+def open_avr(certified: Certified, sources: Sources, flags: Sequence[str] = ()) -> Iterator[AvrController]:
+    """The C, built by avr-gcc at -Os and then `flags`, on a simulated ATmega328P."""
+    image = build_image(certified.spec.name, sources, "avr", cross_compiler("avr"), flags)
     with closing(AvrController(certified, image)) as controller:
         controller.reset()
         yield controller
 
 
-def avr_step_cost(certified: Certified, folder: Path, samples: Iterable[Sequence[int]]) -> StepCost:
+def avr_step_cost(certified: Certified, sources: Sources, samples: Iterable[Sequence[int]]) -> StepCost:
     """The most of each figure, as a freshly initialised controller steps through these sensor vectors."""
     most = StepCost(0, 0, 0)
-    with open_avr(certified, folder) as controller:
+    with open_avr(certified, sources) as controller:
         for sensors in samples:
             controller.step(sensors)
             most = StepCost(*map(max, most, controller.cost))
     return most
 
 
-def avr_cycles(certified: Certified, folder: Path, samples: Iterable[Sequence[int]]) -> int:
+def avr_cycles(certified: Certified, sources: Sources, samples: Iterable[Sequence[int]]) -> int:
     """The most cycles that `NAME_step` takes over these sensor vectors."""
-    return avr_step_cost(certified, folder, samples).cycles
+    return avr_step_cost(certified, sources, samples).cycles
