@@ -28,8 +28,7 @@ class Estimate:
     peak_sensitivity: float
 
 
-def estimate(loop: Loop, weights: Array) -> Estimate:
-    """The figures that the goals are about."""
+def _estimate_one(loop: Loop, weights: Array) -> Estimate:
     rows, n = loop.close(weights), loop.plant.spec.n
     sensitivity = Sensitivity(loop, rows)
     if sensitivity.decay * loop.plant.spec.period < 1e-12:
@@ -38,10 +37,26 @@ def estimate(loop: Loop, weights: Array) -> Estimate:
     return Estimate(response.bounds, response.peak / loop.guard_limits, sensitivity.decay, sensitivity.peak)
 
 
+def estimate(loop: Loop, weights: Array) -> Estimate:
+    """The figures that the goals are about, each the worst over the loop's cases."""
+    found = [_estimate_one(case, weights) for case in loop.cases]
+    return Estimate(
+        np.max([each.bounds for each in found], axis=0),
+        np.max([each.usage for each in found], axis=0),
+        min(each.decay for each in found),
+        max(each.peak_sensitivity for each in found),
+    )
+
+
+def _has_ellipsoid(plant: Plant) -> bool:
+    """Whether the prover looks for an ellipsoid at all."""
+    spec = plant.spec
+    return spec.rounding == "toward-zero" and not spec.tracked and not spec.is_family
+
+
 def sector_helps(plant: Plant) -> bool:
     """Whether the ellipsoid is likely to beat the sums: truncation, on a plant that is stable alone."""
-    spec = plant.spec
-    return spec.rounding == "toward-zero" and not spec.tracked and spectral_radius(plant.Phi) < 1 - 1e-7
+    return _has_ellipsoid(plant) and spectral_radius(plant.Phi) < 1 - 1e-7
 
 
 def sector_problem(loop: Loop, rows: Array) -> tuple[invariant.Problem, Array]:
@@ -59,11 +74,11 @@ def expected_ripple(loop: Loop, weights: Array) -> tuple[float, bool]:
 
     It is infinite where a sensor may clip or an actuator saturate.
     """
-    figures, spec = estimate(loop, weights), loop.plant.spec
+    figures = estimate(loop, weights)
     if not figures.usage.max() <= 1:
         return np.inf, False
     bounds = np.tile(figures.bounds, len(loop.plant.points))
-    if spec.rounding == "toward-zero" and not spec.tracked:
+    if _has_ellipsoid(loop.plant):
         found = invariant.best_ellipsoid(*sector_problem(loop, loop.close(weights)), bounds)
         bounds = np.minimum(bounds, found.bounds) if found else bounds
     return float(bounds.max()), bool(bounds.max() < figures.bounds.max())

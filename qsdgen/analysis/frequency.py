@@ -124,3 +124,20 @@ def margins(loop: Loop, rows: Array) -> Margins:
         phase=min(phases, default=None),
         delay=min(delays, default=None),
     )
+
+
+def worst_margins(loop: Loop, weights: Array) -> Margins:
+    """Each margin at its worst over the loop's cases."""
+    found = [margins(case, case.close(weights)) for case in loop.cases]
+
+    def limited(name: str) -> list[float]:
+        return [value for each in found if (value := getattr(each, name)) is not None]
+
+    return Margins(
+        decay=min(each.decay for each in found),
+        peak_sensitivity=max(each.peak_sensitivity for each in found),
+        gain_down=max(limited("gain_down"), default=None),
+        gain_up=min(limited("gain_up"), default=None),
+        phase=min(limited("phase"), default=None),
+        delay=min(limited("delay"), default=None),
+    )
