@@ -16,10 +16,14 @@ SLOWEST_RAMP = _RATES[-1]
 
 def usage(loop: Loop, weights: Array, share: float = 1.0) -> Array:
     """The peak of each sensor and command over its limit, from `share` of the start box."""
-    scaled = copy(loop)
-    scaled.start = loop.start.copy()
-    scaled.start[:, : loop.plant.spec.n] *= share
-    return Response(scaled, loop.close(weights), loop.guarded, 128, stride=0).peak / loop.guard_limits
+    used = []
+    for case in loop.cases:
+        scaled = copy(case)
+        scaled.start = case.start.copy()
+        scaled.start[:, : case.plant.spec.n] *= share
+        peak = Response(scaled, case.close(weights), case.guarded, 128, stride=0).peak
+        used.append(peak / case.guard_limits)
+    return np.max(used, axis=0)
 
 
 def largest_share(loop: Loop, weights: Array) -> float:

@@ -78,7 +78,8 @@ def _real_fraction(node: Node, peak: float, allowed_error: float) -> int:
 def choose_formats(plant: Plant, controller: Controller, care: float) -> Formats:
     """Formats whose roundings add `care` times less than the usual share to the bounds."""
     spec, nodes, first = plant.spec, controller.nodes, controller.first_node
-    peaks, spans, settled, influence = _analyse(plant, controller)
+    analyses = [_analyse(case, controller) for case in plant.cases or [plant]]
+    peaks, spans, settled, influence = (np.max(each, axis=0) for each in zip(*analyses, strict=True))
     share = _ROUNDING_SHARE / care / max(1, sum(node.kind == "real" for node in nodes))
     if sector_helps(plant):
         share /= 8  # the ellipsoid's bounds may lie far below those of the sums

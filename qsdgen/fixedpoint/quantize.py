@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from qsdgen.analysis.estimate import Estimate, estimate
-from qsdgen.analysis.frequency import margins
+from qsdgen.analysis.frequency import worst_margins
 from qsdgen.common import Array
 from qsdgen.errors import InfeasibleError
 from qsdgen.fixedpoint.assemble import IntegerRow, assemble, lift
@@ -117,4 +117,4 @@ def quantize(plant: Plant, controller: Controller, care: float = 1.0) -> tuple[P
     if not np.isfinite(figures.bounds).all():
         raise InfeasibleError("the loop is unstable once its gains are rounded to 32 bits. Raise goal.decay.")
     program = assemble(plant.spec, controller, formats, [choices[0].row for choices in options])
-    return program, margins(loop, loop.close(weights))
+    return program, worst_margins(loop, weights)

@@ -5,6 +5,8 @@ load and the setpoints over their limits. The channels w, each within 1, are the
 sensors, the roundings of the nodes, and the plant's generators.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -28,7 +30,7 @@ class Loop:
         assert spec.start is not None
         if rounding is None:
             rounding = np.array([node.quantizer_error for node in controller.nodes])
-        self.plant, self.controller = plant, controller
+        self.plant, self.controller, self._rounding = plant, controller, rounding
         self.rounded = np.flatnonzero(rounding)
         p, words, loads = spec.p, len(controller.memory), np.flatnonzero(spec.load)
         self.moving = n + words
@@ -45,6 +47,8 @@ class Loop:
         """The part of the state matrix whose eigenvalues are the closed-loop poles."""
 
         sensors = plant.reading @ y[:n] + plant.sensor_error[:, None] * y[self.size : self.first_rounding]
+        if plant.load_reading is not None:
+            sensors += plant.load_reading[:, loads] @ y[self.moving : self.moving + len(loads)]
         references = spec.setpoint_counts[:, None] * y[self.moving + len(loads) : self.size]
         self._inputs = np.vstack([sensors, references, y[n : self.moving]])
         self._errors = np.zeros((len(controller.nodes), len(y)))
@@ -74,6 +78,15 @@ class Loop:
         self.guarded = np.concatenate([self.signals.start + np.arange(p), self.commands])
         """The rows of the sensors and the commands, which must stay within `guard_limits`."""
         self.guard_limits = np.concatenate([plant.sensor_limit, plant.limit])
+
+    @cached_property
+    def _members(self) -> list["Loop"]:
+        return [Loop(member, self.controller, self._rounding) for member in self.plant.cases]
+
+    @property
+    def cases(self) -> list["Loop"]:
+        """The loops by which a controller is judged: one for each of the plant's `cases`, or else this one."""
+        return self._members or [self]
 
     def _chain(self, weights: Array, right: Array, trans: str) -> Array:
         among = -weights[:, self.controller.first_node :]

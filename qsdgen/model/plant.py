@@ -34,6 +34,10 @@ class Plant:
     """x at a few instants of the period: instants x n x plant vector."""
     swings: Array
     generators: tuple[Channel, ...]
+    load_reading: Array | None = None
+    """p x q: the counts that each load, at its limit, adds to the readings. None stands for zero."""
+    cases: tuple["Plant", ...] = ()
+    """For a family, of which this is the nominal plant: the worst members that were found."""
 
     @property
     def Phi(self) -> Array:
