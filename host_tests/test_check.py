@@ -62,9 +62,11 @@ def test_a_moved_build_checks_with_no_solver_and_no_design_stage(folder):
         (("start",), lambda value: [size * 10 for size in value], "times its limit"),
         (("start",), lambda value: [size * 1.05 for size in value], "proved only for"),
         (("start", 0), lambda value: value / 2, "smaller than goal.start"),
-        (("spec", "plant", "A", 3, 2), lambda value: value * 1.2, "proved only for|stable"),
-        (("spec", "timing", "jitter"), lambda value: value * 1.1, "proved only for"),
-        (("spec", "actuator", "limit"), lambda value: [value[0] / 2], "actuators do not have the counts"),
+        (("spec", "plant", "A", 3, 2), lambda value: value * 1.2, r"not the problem .* plant\.A\[3\]\[2\]"),
+        (("problem", "A", 3, 2), lambda value: np.nextafter(value, 0), r"plant\.A\[3\]\[2\]"),
+        (("spec", "timing", "jitter"), lambda value: value * 1.1, r"timing\.jitter is"),
+        (("spec", "timing", "jitter"), lambda value: 100, r"not the problem .* timing\.jitter is 100"),
+        (("spec", "actuator", "limit"), lambda value: [value[0] / 2], r"actuator\.reach"),
         (("program", "rows", 0, "terms", 0, 1), lambda value: -value, "not stable"),
         (("program", "rows", -1, "shift"), lambda value: 63, "can overflow"),
         (("program", "rows", -1, "terms", 0, 0), lambda value: 99, "before it exists"),
@@ -111,7 +113,7 @@ def test_an_edited_or_missing_source_fails(folder):
 @pytest.mark.parametrize(
     ("path", "change", "message"),
     [
-        (("format",), lambda value: 2, "Upgrade"),
+        (("format",), lambda value: 3, "Upgrade"),
         (("bound",), lambda value: "small", "damaged: bound"),
         (("witness",), lambda value: {}, "has no key"),
         (("program", "rows", 0, "bits"), lambda value: 128, r"damaged: program\.rows\.0\.bits"),

@@ -46,6 +46,7 @@ class Build:
         self.design: Design = Design(**vars(record.design))
         self.start: Array = claim.start.copy()
         self.bound: Array = claim.bound.copy()
+        self.peak: Array | None = None if claim.peak is None else claim.peak.copy()
         self.settle_time: float = claim.settle_time
         self.ripple: float = record.certified.ripple
         self.budget: dict[str, Array] = dict(record.budget)

@@ -5,10 +5,10 @@ from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
-from qsdgen.certify.record import FILE_NAME, Record, read_folder, record_to_dict
+from qsdgen.certify.figures import verify_figures
+from qsdgen.certify.record import FILE_NAME, Record, read_folder
 from qsdgen.codegen.source import render_source
 from qsdgen.errors import ClaimError
-from qsdgen.kernel.theorem import theorem_holds
 
 
 class Checked(NamedTuple):
@@ -34,19 +34,9 @@ def _compare(path: Path, name: str, expected: str) -> None:
 def check_folder(folder: str | PathLike[str]) -> Checked:
     """The folder's record, once verified. Raises ClaimError with the first thing that does not hold."""
     record, data = read_folder(folder)
-    design = record.design
     record.certified.verify(record.witness)
     sources = render_source(record.certified)
     for name, text in sources.items():
         _compare(Path(folder) / name, name, text)
-    derived = record_to_dict(record)
-    if derived["seal"] != data.get("seal"):
-        raise ClaimError(f"K, P and the program in {FILE_NAME} are not those that were built together")
-    for key in ("name", "method", "ripple"):
-        if derived[key] != data.get(key):
-            raise ClaimError(
-                f"{key} in {FILE_NAME} is {data.get(key)!r}, but the rest of it gives {derived[key]!r}"
-            )
-    if design.multipliers and not theorem_holds(design.spec, design.K, design.P, design.multipliers):
-        raise ClaimError("K, P, rho, S1 and S2 do not satisfy Theorem 1")
+    verify_figures(record, data)
     return Checked(record, sources)

@@ -6,6 +6,9 @@ from pathlib import Path
 from qsdgen.kernel.arrays import Array as Array
 from qsdgen.kernel.arrays import Counts as Counts
 
+VERSION = "0.2.0"
+"""Of this release. The package's metadata is read from here."""
+
 Progress = Callable[[str], None]
 """Receives one short line each time that long work moves on."""
 

@@ -1,29 +1,46 @@
-"""design.json, format 1: everything that a build claims, and all that is needed to prove it again."""
+"""design.json: everything that a build claims, and all that is needed to prove it again.
+
+Format 2 is written, and formats 1 and 2 are read. docs/build-folder.md lists the keys.
+"""
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import TypeAdapter, ValidationError
 
+from qsdgen.certify.agreement import problem_difference
 from qsdgen.certify.claim import Certified
-from qsdgen.common import Array
-from qsdgen.errors import InputError
+from qsdgen.certify.fields import matrix, typed, vector
+from qsdgen.certify.witness_data import witness_from_data, witness_to_data
+from qsdgen.common import VERSION, Array
+from qsdgen.errors import ClaimError, InputError
 from qsdgen.kernel.checker import Witness
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.ellipsoid import Ellipsoid
+from qsdgen.kernel.problem import Problem
 from qsdgen.kernel.program import Program
+from qsdgen.kernel.stored import problem_from_data, problem_to_data
 from qsdgen.kernel.theorem import Multipliers
-from qsdgen.model.design import Design, Margins
+from qsdgen.model.design import Design, Margins, Tolerances
 from qsdgen.spec.reader import load_spec
+from qsdgen.spec.types import Spec
 from qsdgen.spec.writer import spec_to_dict
 
-FORMAT = 1
+FORMAT = 2
 FILE_NAME = "design.json"
+_ADDED_IN_FORMAT_2: dict[str, Any] = {
+    "version": None,
+    "peak": None,
+    "rest_offset": None,
+    "controller": {},
+    "tolerances": None,
+}
+"""What each key stands for in a folder of format 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +53,9 @@ class Record:
     budget: dict[str, Array]
     """Each cause's part of each state's bound, in the spec's units."""
     proofs: tuple[str, ...]
-    """For each state, "sums" or "ellipsoid"."""
+    """For each state, the proof that gave its bound, such as "sums" or "ellipsoid"."""
+    version: str | None = VERSION
+    """Of the qsdgen that wrote it; None in format 1."""
 
     @property
     def ellipsoid(self) -> Ellipsoid | None:
@@ -44,15 +63,21 @@ class Record:
         return self.witness.ellipsoid
 
 
+def _listed(array: Array | None) -> Any:
+    return None if array is None else array.tolist()
+
+
 def design_to_dict(design: Design) -> dict[str, Any]:
     """What `qsdgen design` writes."""
     spec = design.spec
     data = {
         "format": FORMAT,
+        "version": VERSION,
         "name": spec.name,
         "method": spec.method,
-        "K": design.K.tolist(),
-        "P": design.P.tolist(),
+        "K": _listed(design.K),
+        "P": _listed(design.P),
+        "controller": design.controller,
     }
     if found := design.multipliers:
         data |= {
@@ -63,96 +88,131 @@ def design_to_dict(design: Design) -> dict[str, Any]:
         }
     return data | {
         "margins": asdict(design.margins),
+        "tolerances": design.tolerances and asdict(design.tolerances),
         "notices": list(design.notices),
         "spec": spec_to_dict(spec),
     }
 
 
-def record_to_dict(record: Record) -> dict[str, Any]:
-    """What `qsdgen build` writes."""
-    claim, program, witness = record.certified.claim, record.certified.program, record.witness
-    data = design_to_dict(record.design)
-    ellipsoid = witness.ellipsoid and {
-        "root": witness.ellipsoid.root.tolist(),
-        "rho": witness.ellipsoid.rho,
-        "multipliers": witness.ellipsoid.multipliers.tolist(),
-    }
-    # K and P are no part of the proof, so the seal ties them to the program that was made from them.
-    sealed = json.dumps([data["K"], data["P"], program.fingerprint])
-    return data | {
+def result_to_dict(record: Record) -> dict[str, Any]:
+    """design.json, without what only the checker reads."""
+    claim = record.certified.claim
+    return design_to_dict(record.design) | {
+        "format": FORMAT if record.version else 1,
+        "version": record.version,
         "bound": claim.bound.tolist(),
+        "peak": _listed(claim.peak),
         "start": claim.start.tolist(),
         "settle_time": claim.settle_time,
-        "rest": None if claim.rest is None else claim.rest.tolist(),
+        "rest": _listed(claim.rest),
+        "rest_offset": _listed(claim.rest_offset),
         "ripple": record.certified.ripple,
         "proofs": list(record.proofs),
         "budget": {name: parts.tolist() for name, parts in record.budget.items()},
-        "program": json.loads(json.dumps(asdict(program))),
-        "witness": {
-            "levels": [list(gaps) for gaps in witness.levels],
-            "block": witness.block,
-            "blocks": witness.blocks,
-            "ellipsoid": ellipsoid,
-        },
-        "seal": hashlib.sha256(sealed.encode()).hexdigest(),
     }
 
 
-def _typed(kind: Any, data: dict[str, Any], key: str) -> Any:
+def seal_of(data: dict[str, Any]) -> str:
+    """A digest of all but the witness. It shows an edit to what no proof covers, such as a margin.
+
+    The order of the keys and the spelling of the numbers play no part, so the file may be reformatted.
+    """
+    sealed = {key: value for key, value in data.items() if key not in ("witness", "seal")}
+    alike = json.loads(json.dumps(sealed), parse_int=float, parse_float=lambda text: float(text) + 0.0)
+    return hashlib.sha256(json.dumps(alike, sort_keys=True).encode()).hexdigest()
+
+
+def record_to_dict(record: Record) -> dict[str, Any]:
+    """What `qsdgen build` writes."""
+    data = result_to_dict(record) | {
+        "problem": problem_to_data(record.certified.spec),
+        "program": json.loads(json.dumps(asdict(record.certified.program))),
+        "witness": witness_to_data(record.witness),
+    }
+    return data | {"seal": seal_of(data)}
+
+
+def _stored_spec(data: dict[str, Any]) -> Spec:
+    """The spec. In format 2, each field that a proof reads is that of the stored problem."""
+    written = typed(dict[str, Any], data, "spec")
+    if isinstance(written.get("plant"), dict) and "file" in written["plant"]:
+        raise ValueError("spec: the plant must be written out, and not in a file")
+    if data["format"] == 1:
+        spec = load_spec(written)
+        if spec.start is None or spec.scale is None:
+            raise ValueError("spec: goal.start and goal.scale must be filled in")
+        return spec
+    problem = problem_from_data(data["problem"])
+    refusal = f"the spec in {FILE_NAME} is not the problem that the proof is about"
     try:
-        return TypeAdapter(kind).validate_python(data[key])
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise ValueError(f"{'.'.join(map(str, (key, *first['loc'])))}: {first['msg']}") from None
+        spec = load_spec(written)
+    except InputError as error:
+        raise ClaimError(f"{refusal}: {error}") from None
+    if difference := problem_difference(spec, problem):
+        raise ClaimError(f"{refusal}: {difference}")
+    return replace(spec, **{field.name: getattr(problem, field.name) for field in fields(Problem)})
 
 
 def record_from_dict(data: dict[str, Any]) -> Record:
     """The inverse of `record_to_dict`. Raises KeyError, TypeError or ValueError for other data."""
+    first_format = data["format"] == 1
+    if first_format:
+        data = data | _ADDED_IN_FORMAT_2
 
-    def vector(source: dict[str, Any], key: str) -> Array:
-        return np.array(_typed(list[float], source, key))
+    def nullable(read: Callable[[dict[str, Any], str], Array], key: str) -> Any:
+        return None if data[key] is None else read(data, key)
 
-    def matrix(source: dict[str, Any], key: str) -> Array:
-        return np.array(_typed(list[list[float]], source, key))
-
-    spec = load_spec(_typed(dict[str, Any], data, "spec"))
-    if spec.start is None or spec.scale is None:
-        raise ValueError("spec: goal.start and goal.scale must be filled in")
-    multipliers = None
+    spec, multipliers = _stored_spec(data), None
     if spec.method == "paper":
-        rho, iterations = _typed(float, data, "rho"), _typed(int, data, "iterations")
+        rho, iterations = typed(float, data, "rho"), typed(int, data, "iterations")
         multipliers = Multipliers(rho, vector(data, "S1"), vector(data, "S2"), iterations)
-    margins, notices = _typed(Margins, data, "margins"), _typed(tuple[str, ...], data, "notices")
+    read_gain = matrix if first_format or multipliers else lambda _, key: nullable(matrix, key)
+    design = Design(
+        spec=spec,
+        K=read_gain(data, "K"),
+        P=read_gain(data, "P"),
+        margins=typed(Margins, data, "margins"),
+        multipliers=multipliers,
+        notices=typed(tuple[str, ...], data, "notices"),
+        controller=typed(dict[str, Any], data, "controller"),
+        tolerances=typed(Tolerances | None, data, "tolerances"),
+    )
     claim = Claim(
-        vector(data, "start"), vector(data, "bound"), _typed(float, data, "settle_time"), matrix(data, "rest")
+        start=vector(data, "start"),
+        bound=vector(data, "bound"),
+        settle_time=typed(float, data, "settle_time"),
+        rest=matrix(data, "rest") if first_format else nullable(matrix, "rest"),
+        peak=nullable(vector, "peak"),
+        rest_offset=nullable(vector, "rest_offset"),
     )
-    hints, ellipsoid = data["witness"], None
-    if found := hints["ellipsoid"]:
-        ellipsoid = Ellipsoid(
-            matrix(found, "root"), _typed(float, found, "rho"), vector(found, "multipliers")
-        )
     return Record(
-        Design(spec, matrix(data, "K"), matrix(data, "P"), margins, multipliers, notices),
-        Certified(spec, _typed(Program, data, "program"), claim),
-        Witness(
-            _typed(list[list[int]], hints, "levels"),
-            _typed(int, hints, "block"),
-            _typed(int, hints, "blocks"),
-            ellipsoid,
-        ),
-        {name: np.array(parts) for name, parts in _typed(dict[str, list[float]], data, "budget").items()},
-        _typed(tuple[str, ...], data, "proofs"),
+        design,
+        Certified(spec, typed(Program, data, "program"), claim),
+        witness_from_data(typed(dict[str, Any], data, "witness")),
+        {name: np.array(parts) for name, parts in typed(dict[str, list[float]], data, "budget").items()},
+        typed(tuple[str, ...], data, "proofs"),
+        None if first_format else typed(str, data, "version"),
     )
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Readers of JSON differ on a repeated key, so a script could see another value than the checker."""
+    table = dict(pairs)
+    if len(table) < len(pairs):
+        keys = [key for key, _ in pairs]
+        raise ValueError(f"the key {max(table, key=keys.count)!r} is there twice")
+    return table
 
 
 def read_folder(folder: str | PathLike[str]) -> tuple[Record, dict[str, Any]]:
     """The record of a build folder, not verified, and the JSON that it came from."""
     path = Path(folder) / FILE_NAME
     try:
-        data = json.loads(path.read_bytes())
-        if data["format"] != FORMAT:
+        data = json.loads(path.read_bytes(), object_pairs_hook=_once_each)
+        if data["format"] not in range(1, FORMAT + 1):
             raise InputError(
-                f"{path} has format {data['format']!r}, but this qsdgen reads format {FORMAT}. Upgrade it."
+                f"{path} has format {data['format']!r}, but this qsdgen reads formats up to {FORMAT}. "
+                "Upgrade it."
             )
         return record_from_dict(data), data
     except OSError as error:
@@ -161,7 +221,7 @@ def read_folder(folder: str | PathLike[str]) -> tuple[Record, dict[str, Any]]:
         ) from None
     except KeyError as error:
         raise InputError(f"{path} has no key {error}, so `qsdgen build` did not write it like this") from None
-    except (TypeError, ValueError, RecursionError) as error:
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
 
 

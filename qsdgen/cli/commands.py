@@ -34,12 +34,9 @@ def _spec(given: Namespace) -> Spec:
 
 
 def _claim_data(record: "Record", folder: Path) -> dict[str, Any]:
-    """design.json, without what only the checker reads."""
-    from qsdgen.certify.record import record_to_dict
+    from qsdgen.certify.record import result_to_dict
 
-    hidden = ("program", "witness", "seal")
-    data = {key: value for key, value in record_to_dict(record).items() if key not in hidden}
-    return data | {"verdict": "proved", "folder": str(folder)}
+    return result_to_dict(record) | {"verdict": "proved", "folder": str(folder)}
 
 
 def _wrote(*paths: Path | None) -> str:

@@ -26,9 +26,9 @@ class _Parser(argparse.ArgumentParser):
 
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib.metadata import version
+        from qsdgen.common import VERSION
 
-        print(f"qsdgen {version('qsdgen')}")
+        print(f"qsdgen {VERSION}")
         parser.exit()
 
 

@@ -1,0 +1,35 @@
+"""The `witness` of design.json. The kernel trusts none of it, so only its types are checked here."""
+
+from typing import Any
+
+from qsdgen.certify.fields import matrix, typed, vector
+from qsdgen.kernel.checker import Witness
+from qsdgen.kernel.ellipsoid import Ellipsoid
+
+
+def witness_to_data(witness: Witness) -> dict[str, Any]:
+    """Ready for JSON."""
+    ellipsoid = witness.ellipsoid and {
+        "root": witness.ellipsoid.root.tolist(),
+        "rho": witness.ellipsoid.rho,
+        "multipliers": witness.ellipsoid.multipliers.tolist(),
+    }
+    return {
+        "levels": [list(gaps) for gaps in witness.levels],
+        "block": witness.block,
+        "blocks": witness.blocks,
+        "ellipsoid": ellipsoid,
+    }
+
+
+def witness_from_data(data: dict[str, Any]) -> Witness:
+    """The inverse of `witness_to_data`, for every format."""
+    ellipsoid = None
+    if found := data["ellipsoid"]:
+        ellipsoid = Ellipsoid(matrix(found, "root"), typed(float, found, "rho"), vector(found, "multipliers"))
+    return Witness(
+        typed(list[list[int]], data, "levels"),
+        typed(int, data, "block"),
+        typed(int, data, "blocks"),
+        ellipsoid,
+    )
