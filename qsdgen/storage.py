@@ -3,33 +3,45 @@
 import hashlib
 import json
 import os
-import shutil
-import uuid
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
 from qsdgen.errors import InputError
+from qsdgen.swap import draft_in, exclusive, is_inside, naming, recover, remove_abandoned_drafts, swap
 
 MANIFEST = "qsdgen-files.json"
 """Lists the files of a build folder that qsdgen wrote, each with the SHA-256 of its text."""
 
 
-def write_file(path: str | os.PathLike[str], text: str) -> None:
-    """Write UTF-8 text in one step: the file is either as it was, or complete."""
-    path = Path(path)
-    if path.exists() and not path.is_file():  # a pipe or a device is written to, never replaced
-        path.write_bytes(text.encode())
-        return
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".qsdgen-{uuid.uuid4().hex}")
+def write_file(path: str | os.PathLike[str], content: str | bytes) -> None:
+    """Write bytes or UTF-8 text in one step: the file is either as it was, or complete."""
+    path, content = Path(path), content.encode() if isinstance(content, str) else content
+    with naming(path):
+        if path.exists() and not path.is_file():  # a pipe or a device is written to, never replaced
+            path.write_bytes(content)
+            return
+        path = path.resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        remove_abandoned_drafts(path.parent)
+        draft = draft_in(path.parent)
+        try:
+            draft.write_bytes(content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def create_file(path: Path, text: str) -> None:
+    """Write a new file, whole or not at all. Raises FileExistsError if the name is taken."""
+    with naming(path):
+        path.touch(exist_ok=False)
     try:
-        draft.write_bytes(text.encode())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+        write_file(path, text)
+    except BaseException:
+        path.unlink(missing_ok=True)
+        raise
 
 
 def _digest(content: bytes) -> str:
@@ -40,16 +52,24 @@ def _owned(folder: Path) -> dict[str, str]:
     """The files that an earlier build wrote here and that still exist, with their digests then."""
     try:
         listed = dict(json.loads((folder / MANIFEST).read_bytes())["files"])
-        inside = [name for name in listed if (folder / name).resolve().is_relative_to(folder.resolve())]
+        inside = [name for name in listed if is_inside(folder, name)]
     except (OSError, ValueError, TypeError, KeyError):
         return {}
     return {name: listed[name] for name in inside if (folder / name).is_file()}
+
+
+def edited_files(folder: Path) -> list[str]:
+    """The files that a build wrote here, and that have been changed since."""
+    return [
+        name for name, digest in _owned(folder).items() if _digest((folder / name).read_bytes()) != digest
+    ]
 
 
 def refuse_foreign(folder: Path, names: Iterable[str]) -> None:
     """Raise InputError if writing these files would overwrite something that qsdgen did not write."""
     if any(place.exists() and not place.is_dir() for place in (folder, *folder.parents)):
         raise InputError(f"{folder} is a file, or lies under one. Give a folder to build into.")
+    recover(folder)
     owned = _owned(folder)
     taken = [name for name in names if os.path.lexists(folder / name) and name not in owned]
     if taken:
@@ -64,40 +84,23 @@ def _spare_name(folder: Path, name: str) -> str:
     return next(option for option in options if not os.path.lexists(folder / option))
 
 
-def _move_all(moves: list[tuple[Path, Path]]) -> None:
-    """Make every move or, on any failure or interruption, none."""
-    begun = []
-    try:
-        for source, target in moves:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            begun.append((source, target))
-            source.replace(target)
-    except BaseException:
-        for source, target in reversed(begun):
-            if not os.path.lexists(source):
-                target.replace(source)
-        raise
-
-
 def replace_folder(folder: Path, files: Mapping[str, str]) -> list[tuple[str, str]]:
     """Put `files` in place of the previous build's. Gives (name, new name) for each edited one set aside."""
     refuse_foreign(folder, files)
-    owned = _owned(folder)
-    edited = [name for name, digest in owned.items() if _digest((folder / name).read_bytes()) != digest]
-    kept = {name: _spare_name(folder, name) for name in edited}
-    digests = {name: _digest(text.encode()) for name, text in sorted(files.items())}
-    new = {MANIFEST: json.dumps({"files": digests}, indent=1) + "\n", **files}
-    old = [*owned, MANIFEST] if (folder / MANIFEST).is_file() else list(owned)
-    stage = folder / f".qsdgen-{uuid.uuid4().hex}"
+    contents = {name: text.encode() for name, text in files.items()}
+    digests = {name: _digest(content) for name, content in sorted(contents.items())}
+    contents[MANIFEST] = (json.dumps({"files": digests}, indent=1) + "\n").encode()
+    made = [place for place in (folder, *folder.parents) if not place.exists()]
     try:
-        for name, text in new.items():
-            write_file(stage / "new" / name, text)
-        out = [(folder / name, folder / kept[name] if name in kept else stage / "old" / name) for name in old]
-        _move_all(out + [(stage / "new" / name, folder / name) for name in new])
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
-    for name in owned:
-        for parent in Path(name).parents[:-1]:
-            with suppress(OSError):  # it goes only if the old build left it empty
-                (folder / parent).rmdir()
+        folder.mkdir(parents=True, exist_ok=True)
+        with exclusive(folder):
+            kept = {name: _spare_name(folder, name) for name in edited_files(folder)}
+            spares = {spare: (folder / name).read_bytes() for name, spare in kept.items()}
+            stale = {name: None for name in _owned(folder) if name not in contents}
+            swap(folder, {**spares, **stale, **contents})
+    except BaseException:
+        for place in made:
+            with suppress(OSError):
+                place.rmdir()
+        raise
     return list(kept.items())

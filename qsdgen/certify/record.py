@@ -30,6 +30,7 @@ from qsdgen.model.design import Design, Margins, Tolerances
 from qsdgen.spec.reader import load_spec
 from qsdgen.spec.types import Spec
 from qsdgen.spec.writer import spec_to_dict
+from qsdgen.swap import recover
 
 FORMAT = 2
 FILE_NAME = "design.json"
@@ -207,6 +208,7 @@ def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def read_folder(folder: str | PathLike[str]) -> tuple[Record, dict[str, Any]]:
     """The record of a build folder, not verified, and the JSON that it came from."""
     path = Path(folder) / FILE_NAME
+    recover(Path(folder))
     try:
         data = json.loads(path.read_bytes(), object_pairs_hook=_once_each)
         if data["format"] not in range(1, FORMAT + 1):

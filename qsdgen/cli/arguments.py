@@ -2,13 +2,13 @@
 
 import os
 import re
-import uuid
 from pathlib import Path
 
 from qsdgen.common import Array
 from qsdgen.errors import InputError
 from qsdgen.spec import values
 from qsdgen.storage import MANIFEST
+from qsdgen.swap import draft_in
 
 
 def numbers(flag: str, words: list[str] | None) -> Array | None:
@@ -66,7 +66,7 @@ def check_writable(folder: Path) -> None:
     if not nearest.is_dir():
         raise InputError(f"cannot write in {folder}: {nearest} is not a folder")
     try:
-        probe = nearest / f".qsdgen-{uuid.uuid4().hex}"
+        probe = draft_in(nearest)
         probe.touch(exist_ok=False)
         probe.unlink()
     except OSError as error:

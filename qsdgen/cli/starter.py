@@ -7,6 +7,7 @@ from pathlib import Path
 from qsdgen.common import data_folder
 from qsdgen.errors import InputError
 from qsdgen.spec.names import usable_name
+from qsdgen.storage import create_file
 
 _STARTER = """\
 # A cart that must stand still. Put in your own plant, in your own units, about its operating point.
@@ -52,8 +53,7 @@ def write_starter(path: Path | None, example: str | None) -> Path:
         path, text = path or Path(f"{example}.toml"), _example(example)
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with path.open("x", encoding="utf-8", newline="\n") as file:
-            file.write(text)
+        create_file(path, text)
     except FileExistsError:
         raise InputError(f"{path} already exists, and init never overwrites: give another FILE") from None
     return path

@@ -15,6 +15,7 @@ from matplotlib import rc_context, style
 from matplotlib.figure import Figure
 
 from qsdgen.errors import InputError
+from qsdgen.storage import write_file
 
 INK = "#1f2933"
 MUTED = "#5f6b7a"
@@ -95,9 +96,7 @@ def _drawn(figure: Figure, kind: str) -> bytes:
 
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
     """Write a .png, .svg or .pdf. A figure that cannot be drawn leaves the file as it was."""
-    content, target = _drawn(figure, picture_format(path)), Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    target.write_bytes(content)
+    write_file(path, _drawn(figure, picture_format(path)))
 
 
 def inline_svg(figure: Figure, name: str, description: str) -> str:

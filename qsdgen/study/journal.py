@@ -7,6 +7,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from qsdgen.swap import naming
+
 
 @cache
 def _code_digest() -> bytes:
@@ -42,6 +44,6 @@ class Journal:
         key = _digest(spec)
         self._results[key] = result
         if self._path is not None and result["status"] != "failed":
-            with self._path.open("a", encoding="utf-8", newline="\n") as file:
+            with naming(self._path), self._path.open("a", encoding="utf-8", newline="\n") as file:
                 # The newline comes first, to end any line that a killed run left open.
                 file.write("\n" + json.dumps([key, result, _digest([key, result])]))
