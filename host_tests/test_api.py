@@ -7,18 +7,12 @@ from support import ROOT, example
 
 import qsdgen
 
-STAGES = [
-    "kernel",
-    "spec",
-    "model",
-    "analysis",
-    "design",
-    "fixedpoint",
-    "certify",
-    "codegen",
-    "harness",
-    "report",
-]
+PACKAGE = ROOT / "qsdgen"
+LAYERS = """
+    errors kernel common swap storage numerics spec model analysis design fixedpoint certify codegen audit
+    targets link harness views report pipeline study api cli __main__ __init__
+"""
+"""Every package and module of qsdgen. Each may import only those before it."""
 
 
 def test_the_public_names_are_these():
@@ -44,13 +38,29 @@ def test_a_build_runs_steps_and_displays(tmp_path):
         assert "&lt;b&gt;height" in shown._repr_html_()
 
 
-@pytest.mark.parametrize("stage", STAGES)
-def test_a_stage_imports_nothing_from_a_later_one(stage):
-    imported = {
-        node.module.split(".")[1]
-        for path in (ROOT / "qsdgen" / stage).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("qsdgen.")
-    }
-    assert imported.isdisjoint([*STAGES[STAGES.index(stage) + 1 :], "pipeline", "api", "cli"])
-    assert stage == "design" or "design" not in imported
+def imported_by(layer):
+    """The other layers that this one imports, in any way and at any depth."""
+    names = set()
+    for path in [*PACKAGE.glob(f"{layer}.py"), *(PACKAGE / layer).rglob("*.py")]:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                names |= {f"{node.module}.{alias.name}" for alias in node.names}
+    return {f"{name}.__init__".split(".")[1] for name in names if name.split(".")[0] == "qsdgen"} - {layer}
+
+
+def test_every_package_and_module_has_its_layer():
+    found = {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")}
+    assert found == set(LAYERS.split())
+
+
+@pytest.mark.parametrize("layer", LAYERS.split())
+def test_a_layer_imports_only_earlier_ones(layer):
+    order = LAYERS.split()
+    assert imported_by(layer) <= set(order[: order.index(layer)])
+
+
+def test_the_kernel_imports_only_the_errors():
+    assert imported_by("kernel") == {"errors"} and imported_by("errors") == set()

@@ -18,10 +18,10 @@ from spec_samples import TEXT, saved
 from support import ROOT, SPECS, require
 
 from qsdgen.cli import arguments, commands, main
-from qsdgen.cli.display import Summary, Table, duration
 from qsdgen.cli.parser import make_parser
 from qsdgen.cli.terminal import Terminal
 from qsdgen.spec.reader import load_spec
+from qsdgen.views.display import Summary, Table, duration
 
 LABEL = "=1+1 <b>$\\\\frac$ \u00e9"
 LABELLED = TEXT.replace("speed", LABEL) + '[design]\nmethod = "lqr"\n'

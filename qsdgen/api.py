@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from qsdgen.audit import check_folder
 from qsdgen.certify.record import Record
-from qsdgen.cli.summaries import design_summary, record_summary
 from qsdgen.common import Array, Progress, silent
 from qsdgen.model import design
 from qsdgen.spec.reader import SpecSource, load_spec
 from qsdgen.spec.types import Spec
+from qsdgen.views.summaries import design_summary, record_summary
 
 if TYPE_CHECKING:
     from qsdgen.harness.compiled import CompiledController

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qsdgen.cli import arguments
-from qsdgen.cli.display import Summary
 from qsdgen.cli.terminal import Terminal
 from qsdgen.errors import ClaimError, InfeasibleError
 from qsdgen.spec.reader import load_spec
 from qsdgen.spec.types import Spec
 from qsdgen.storage import write_file
+from qsdgen.views.display import Summary
 
 if TYPE_CHECKING:
     from qsdgen.certify.record import Record
@@ -57,9 +57,9 @@ def build(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen build`."""
     spec = _spec(given)
     arguments.check_writable(given.output)
-    from qsdgen.cli import summaries
+    from qsdgen.certify.causes import causes
     from qsdgen.pipeline import build_folder
-    from qsdgen.study.causes import causes
+    from qsdgen.views import summaries
 
     built = build_folder(spec, given.output, terminal.progress)
     summary = summaries.record_summary(built.record, built.hunt)
@@ -76,8 +76,8 @@ def design(given: Namespace, terminal: Terminal) -> Outcome:
     spec = _spec(given)
     arguments.check_output(given.output)
     from qsdgen.certify.record import design_to_dict
-    from qsdgen.cli import summaries
     from qsdgen.pipeline import design_controller
+    from qsdgen.views import summaries
 
     found = design_controller(spec, terminal.progress)
     data = design_to_dict(found)
@@ -89,7 +89,7 @@ def design(given: Namespace, terminal: Terminal) -> Outcome:
 def check(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen check`."""
     from qsdgen.audit import check_folder
-    from qsdgen.cli import summaries
+    from qsdgen.views import summaries
 
     terminal.progress("checking the proof")
     record = check_folder(given.folder).record
@@ -99,8 +99,8 @@ def check(given: Namespace, terminal: Terminal) -> Outcome:
 def simulate(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen simulate`."""
     from qsdgen.audit import check_folder
-    from qsdgen.cli import summaries
     from qsdgen.harness import simulation
+    from qsdgen.views import summaries
 
     arguments.check_output(given.csv)
     arguments.check_output(given.plot)
@@ -138,8 +138,8 @@ def simulate(given: Namespace, terminal: Terminal) -> Outcome:
 def cost(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen cost`."""
     from qsdgen.audit import check_folder
-    from qsdgen.cli import summaries
     from qsdgen.targets.cost import measure_cost
+    from qsdgen.views import summaries
 
     terminal.progress("checking the proof")
     record, sources = check_folder(given.folder)

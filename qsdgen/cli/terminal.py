@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from typing import TextIO
 
-from qsdgen.cli.display import one_line
+from qsdgen.views.display import one_line
 
 _LOG_INTERVAL = 2.0
 """Seconds between lines of one kind of progress, where they cannot overwrite each other."""

@@ -7,6 +7,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from qsdgen.analysis.attractor import Attractor
+from qsdgen.certify.causes import causes
 from qsdgen.certify.claim import Certified
 from qsdgen.certify.record import Record
 from qsdgen.codegen.environment import environment
@@ -20,7 +21,6 @@ from qsdgen.harness.simulation import simulate
 from qsdgen.report import comparison, figures, portrait
 from qsdgen.report.drawing import time_unit
 from qsdgen.report.style import inline_svg, plot_style
-from qsdgen.study.causes import causes
 from qsdgen.targets.sources import Sources
 
 _MOST_CELLS = 1_500_000

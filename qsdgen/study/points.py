@@ -163,8 +163,8 @@ def point_spec(spec: Spec, settled: Spec, setting: Setting) -> dict[str, Any]:
 
 def certify(data: dict[str, Any]) -> dict[str, Any]:
     """Certify one spec. This is what runs on a worker: plain data goes in and comes out."""
+    from qsdgen.certify.causes import causes
     from qsdgen.pipeline import certify_spec
-    from qsdgen.study.causes import causes
 
     try:
         record = certify_spec(load_spec(data))

@@ -7,7 +7,6 @@ from dataclasses import asdict, dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from qsdgen.cli.display import Summary, Table, duration, remarks
 from qsdgen.codegen.environment import rounded_up
 from qsdgen.harness.csvtext import text_cell
 from qsdgen.kernel.problem import Converter
@@ -17,6 +16,7 @@ from qsdgen.spec.values import counted
 from qsdgen.spec.writer import spec_to_dict
 from qsdgen.storage import write_file
 from qsdgen.study.points import GOALS, Point, effective_bits, point_spec, resolution
+from qsdgen.views.display import Summary, Table, duration, remarks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

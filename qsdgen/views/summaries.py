@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
+from qsdgen.certify.causes import causes, limiting_state
 from qsdgen.certify.record import Record
-from qsdgen.cli.display import Summary, Table, duration, remarks
 from qsdgen.codegen.environment import rounded_down, rounded_up
 from qsdgen.common import Array
 from qsdgen.model.design import Design, Margins
 from qsdgen.spec.types import Spec
 from qsdgen.spec.values import counted
-from qsdgen.study.causes import causes, limiting_state
+from qsdgen.views.display import Summary, Table, duration, remarks
 
 if TYPE_CHECKING:
     from qsdgen.harness.hunt import Hunt

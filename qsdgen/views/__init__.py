@@ -1,0 +1,1 @@
+"""What results say of themselves, alike in a terminal and in a notebook."""
