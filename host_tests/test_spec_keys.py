@@ -67,8 +67,8 @@ def test_a_gain_chooses_its_method_and_outlives_an_override():
 
 
 def test_timing_limits_are_exact_in_decimals():
-    spec = load_spec(changed(period=0.3, timing={"delay": 3.45, "jitter": 0.15}))
-    assert spec.delay + spec.jitter > 12 * spec.period, "floats would have refused this"
+    spec = load_spec(changed(period=0.3, timing={"delay": 76.65, "jitter": 0.15}))
+    assert spec.delay + spec.jitter > 256 * spec.period, "floats would have refused this"
 
 
 def test_the_largest_plant_loads():
@@ -88,7 +88,7 @@ def test_the_largest_plant_loads():
         ({"plant__period": 1}, "above the first [table]"),
         ({"plant__a": 1}, "did you mean plant.A?"),
         ({"goal__zzz": 1}, "the keys here are start, decay, peak_sensitivity, scale"),
-        ({"plant__dt": 0.1}, "continuous time"),
+        ({"plant__dt": 0.1}, "did you mean plant.Ts?"),
         ({"sensor": None}, "sensor is missing: add a [sensor] table"),
         ({"goal": 3}, "goal is 3, but must be a table"),
         ({"period": 0}, "period is 0, but must be above 0"),
@@ -136,7 +136,7 @@ def test_the_largest_plant_loads():
         ({"actuator": {"limit": 2**31, "step": 1}}, "do not fit 32 bits"),
         ({"timing__jitter": 0.001}, "more than timing.delay"),
         ({"timing": {"delay": 0.02, "jitter": 0.0051}}, "more than half the period"),
-        ({"timing": {"delay": 0.12, "jitter": 0.001}}, "12.1 periods, but the most is 12"),
+        ({"timing": {"delay": 2.56, "jitter": 0.001}}, "256.1 periods, but the most is 256"),
         ({"disturbance__bound": 1}, "disturbance.E is missing"),
         ({"disturbance__E": [0, 1]}, "disturbance has no size"),
         ({"disturbance": {"E": np.ones((2, 17)), "bound": 1}}, "disturbance.E has 17 columns"),

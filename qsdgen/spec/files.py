@@ -15,7 +15,6 @@ import numpy as np
 from qsdgen.common import Array
 from qsdgen.errors import InputError
 from qsdgen.spec import values
-from qsdgen.spec.systems import refuse_discrete
 
 _MAT_TIMEOUT = 120
 _SAMPLE_TIMES = ("Ts", "dt")
@@ -150,11 +149,10 @@ def read_matrices(name: str, folder: Path, *, with_output: bool) -> dict[str, Ar
             f"plant.file {path.name} has no numeric matrix {' or '.join(missing)}: it holds {contents}. "
             + how_to_save
         )
+    matrices = {key: _matrix(path, key, found[key]) for key in (*needed, "D") if key in found}
     for key in _SAMPLE_TIMES:
         if key in found and found[key].size == 1:
-            step = _matrix(path, key, found[key]).item()
-            refuse_discrete(step, f"plant.file {path.name}", f"; if it is continuous, save it without {key}")
-    matrices = {key: _matrix(path, key, found[key]) for key in (*needed, "D") if key in found}
+            matrices["Ts"] = _matrix(path, key, found[key])
     A = matrices["A"]
     square = "E" in found and A.size > 1 and found["E"].shape == A.shape
     if square and not np.array_equal(_matrix(path, "E", found["E"]), np.eye(len(A))):

@@ -2,17 +2,24 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qsdgen.common import Array
-from qsdgen.errors import InputError
-from qsdgen.kernel.problem import Converter, exact_time
+from qsdgen.errors import ClaimError, InputError
+from qsdgen.kernel.problem import exact_time
+from qsdgen.kernel.timeline import reading_lag
 from qsdgen.spec import schema, text
-from qsdgen.spec.limits import MAX_COUNT, MAX_DELAY_PERIODS, MAX_DISTURBANCES
-from qsdgen.spec.plant import columns, read_plant
+from qsdgen.spec.controller import read_controller, require_single_loop
+from qsdgen.spec.converters import each, read_converter, read_tracking
+from qsdgen.spec.equations import variables_read
+from qsdgen.spec.limits import MAX_DELAY_PERIODS
+from qsdgen.spec.notices import doubts
+from qsdgen.spec.parameters import read_parameters
+from qsdgen.spec.plant import read_plant
 from qsdgen.spec.types import Method, Rounding, Spec
 from qsdgen.spec.values import counted, shown
 from qsdgen.spec.writer import spec_to_dict
@@ -30,7 +37,7 @@ def load_spec(source: SpecSource, *, method: str | None = None, rounding: str | 
     if isinstance(source, Spec):
         if method in (None, source.method) and rounding in (None, source.rounding):
             return source
-        source = spec_to_dict(source)
+        return replace(_assemble(spec_to_dict(source), Path(), *overrides), notices=source.notices)
     if isinstance(source, Mapping):
         return _assemble(source, Path(), *overrides)
     if not isinstance(source, str | os.PathLike):
@@ -56,41 +63,6 @@ def _choice(name: str, choices: Any, value: str | None) -> Any:
         raise InputError(f"{name} {error}") from None
 
 
-def _each(value: Any, count: int, key: str, noun: str) -> Array:
-    """One entry for each channel, from a list or from one number that stands for all."""
-    if np.ndim(value) == 0:
-        return np.full(count, float(value))
-    if len(value) != count:
-        raise InputError(
-            f"{key} has {counted(len(value), 'entry')}, but the spec has {counted(count, noun)}: "
-            f"give one for each {noun}, or one number with no brackets for all"
-        )
-    return value
-
-
-def _converter(table: schema.ConverterTable, reach: Any, reach_key: str, count: int) -> Converter:
-    noun = reach_key.partition(".")[0]
-    reach = _each(reach, count, reach_key, noun)
-    if table.bits is None and table.step is None:
-        raise InputError(f"{noun} has no resolution: give {noun}.bits or {noun}.step")
-    if table.bits is not None and table.step is not None:
-        raise InputError(f"{noun}.bits and {noun}.step both give the resolution: keep one")
-    if table.bits is not None:
-        bits = _each(table.bits, count, f"{noun}.bits", noun).astype(np.int64)
-        half = 2 ** (bits - 1)
-        return Converter(reach, reach / half, -half, half - 1, tuple(bits.tolist()))
-    step = _each(table.step, count, f"{noun}.step", noun)
-    counts = np.minimum(np.floor(reach / step * (1 + 1e-9)), np.ceil(reach / step))
-    for index, most in enumerate(counts):
-        found = f"{noun}.step is {step[index]:g} for {noun} {index}, where {reach_key} is {reach[index]:g}"
-        if most < 1:
-            raise InputError(f"{found}: that leaves no count but 0, so make the step smaller")
-        if most > MAX_COUNT:
-            raise InputError(f"{found}: {most:.3g} counts do not fit 32 bits, so make the step larger")
-    high = counts.astype(np.int64)
-    return Converter(reach, step, -high, high, None)
-
-
 def _check_timing(spec: Spec) -> None:
     period, delay, jitter = map(exact_time, (spec.period, spec.delay, spec.jitter))
     if jitter > delay:
@@ -110,59 +82,49 @@ def _check_timing(spec: Spec) -> None:
         )
 
 
-def _disturbance(table: schema.DisturbanceTable | None, n: int) -> dict[str, Any]:
+def _check_discrete_timing(spec: Spec) -> None:
+    for key, value in (("jitter", spec.jitter), ("clock", spec.clock)):
+        if value:
+            raise InputError(
+                f"timing.{key} is {value:g}, but a discrete plant has only its samples: "
+                "leave it out, or give the continuous-time plant"
+            )
+    periods = exact_time(spec.delay) / exact_time(spec.period)
+    if periods % 1:
+        raise InputError(
+            f"timing.delay is {float(periods):.17g} periods, but a discrete plant has only its samples: "
+            "give a whole number of periods, or the continuous-time plant"
+        )
+
+
+def _check_feedthrough(spec: Spec) -> None:
+    equations = spec.equations
+    if not (variables_read(equations, equations.measured, "input") if equations else spec.D.any()):
+        return
+    try:
+        reading_lag(spec)
+    except ClaimError:
+        raise InputError(
+            f"timing.jitter is {spec.jitter:g} s about a delay of {spec.delay:g} s, so a command may arrive "
+            "before or after a sample, and with feedthrough the reading depends on which: keep the arrivals "
+            "between two samples, or add the actuator's or the sensor's lag as a state"
+        ) from None
+
+
+def _disturbance(table: schema.DisturbanceTable | None, q: int) -> dict[str, Any]:
     if table is None:
-        return {"E": np.zeros((n, 0)), "disturbance": np.zeros(0), "load": np.zeros(0)}
-    E = columns(table.E, n, "disturbance.E")
-    q = E.shape[1]
-    if q > MAX_DISTURBANCES:
-        raise InputError(f"disturbance.E has {q} columns, but qsdgen takes at most {MAX_DISTURBANCES}")
+        return {"disturbance": np.zeros(0), "load": np.zeros(0)}
     if table.bound is None and table.constant is None:
         raise InputError("disturbance has no size: give disturbance.bound, disturbance.constant or both")
     bound, constant = (
-        _each(0.0 if value is None else value, q, f"disturbance.{key}", "disturbance input")
+        each(0.0 if value is None else value, q, f"disturbance.{key}", "disturbance input")
         for key, value in (("bound", table.bound), ("constant", table.constant))
     )
-    return {"E": E, "disturbance": bound, "load": constant}
+    return {"disturbance": bound, "load": constant}
 
 
-def _tracking(table: schema.TrackingTable | None, sensor: Converter, m: int) -> dict[str, Any]:
-    p, none = len(sensor.step), np.zeros(0, dtype=np.int64)
-    if table is None:
-        return {"tracked": (), "setpoint_range": np.zeros(0), "setpoint_low": none, "setpoint_high": none}
-    tracked = tuple(int(index) for index in np.ravel(table.sensors))
-    if max(tracked) >= p:
-        raise InputError(
-            f"tracking.sensors holds {max(tracked):g}, but the spec has {counted(p, 'sensor')}, "
-            "numbered from 0"
-        )
-    if len(set(tracked)) < len(tracked):
-        raise InputError(f"tracking.sensors is {shown(list(tracked))}, but may name each sensor only once")
-    if len(tracked) > m:
-        raise InputError(
-            f"tracking.sensors names {len(tracked)} sensors, but {counted(m, 'actuator')} can hold "
-            f"at most {m} independently: track fewer"
-        )
-    reach = _each(table.range, len(tracked), "tracking.range", "tracked sensor")
-    most = np.minimum(np.floor(reach / sensor.step[list(tracked)] * (1 + 1e-9)), 2.0**62).astype(np.int64)
-    return {"tracked": tracked, "setpoint_range": reach, "setpoint_low": -most, "setpoint_high": most}
-
-
-def _check_setpoints(spec: Spec) -> None:
-    for position, index in enumerate(spec.tracked):
-        reach, step = spec.setpoint_range[position], spec.sensor.step[index]
-        found, top = f"tracking.range is {reach:g} for sensor {index}", spec.sensor.high[index]
-        with np.errstate(invalid="ignore"):
-            if reach > spec.sensor.reach[index] * (1 + 1e-9) or spec.setpoint_counts[position] > top:
-                raise InputError(f"{found}, which reads no more than {top * step:g}: make it smaller")
-            if spec.setpoint_counts[position] < 1:
-                raise InputError(f"{found}, less than one count of it ({step:g}): make it larger")
-
-
-def _gain(K: Array | None, method: Method, n: int, m: int) -> Array | None:
+def _gain(K: Array | None, n: int, m: int) -> Array | None:
     if K is None:
-        if method == "given":
-            raise InputError('design.K is missing, but the method "given" needs your gain, as u = +K x')
         return None
     if K.ndim < 2 and m > 1:
         raise InputError(f"design.K is flat, but the plant has {m} inputs: give a list of {m} rows")
@@ -174,40 +136,70 @@ def _gain(K: Array | None, method: Method, n: int, m: int) -> Array | None:
     return K
 
 
+def _design(document: schema.Document, override: Method | None, n: int, m: int, p: int) -> dict[str, Any]:
+    """The method, and the user's own controller or gain. An override sets a [controller] aside."""
+    design, table = document.design, document.controller
+    if table is not None and design.K is not None:
+        raise InputError("design.K and [controller] both give the controller: keep one")
+    if table is not None and design.method not in (None, "given"):
+        raise InputError(
+            f'design.method is "{design.method}", which finds a controller, but [controller] gives one: '
+            "keep one. To compare the two, leave the spec's method out and pass --method"
+        )
+    own = table is not None or design.K is not None
+    method = override or design.method or ("given" if own else "optimal")
+    if method == "given" and not own:
+        raise InputError(
+            'design.K is missing, but the method "given" needs your gain, as u = +K x, or a [controller]'
+        )
+    if method == "pid":
+        require_single_loop('design.method "pid"', p, m)
+    controller = None if table is None else read_controller(table, document.period, p, m)
+    return {
+        "method": method,
+        "controller": controller if method == "given" else None,
+        "K": _gain(design.K, n, m),
+        "solver": design.solver,
+        "k_max": design.k_max,
+        "epsilon": design.epsilon,
+    }
+
+
 def _assemble(
     data: Mapping[str, Any], folder: Path, method: Method | None, rounding: Rounding | None
 ) -> Spec:
     data = {key: value for key, value in data.items() if value is not None}
-    if hasattr(data.get("plant"), "dt"):
-        data["plant"] = {"system": data["plant"]}
+    for table in ("plant", "controller"):
+        if hasattr(data.get(table), "dt"):
+            data[table] = {"system": data[table]}
     document = schema.validate(data)
-    plant = read_plant(document.plant, folder)
-    (n, m), p = plant["B"].shape, len(plant["C"])
-    goal, design = document.goal, document.design
-    method = method or design.method or ("optimal" if design.K is None else "given")
-    sensor = _converter(document.sensor, document.sensor.range, "sensor.range", p)
+    parameters = read_parameters(document.parameters or {})
+    plant = read_plant(document, parameters, folder)
+    (n, m), p, goal = plant.fields["B"].shape, len(plant.readings), document.goal
+    sensor = read_converter(document.sensor, "sensor.range", plant.readings)
+    actuator = read_converter(document.actuator, "actuator.limit", plant.fields["operating_input"])
+    tracking, shrunk = read_tracking(document.tracking, sensor, plant.readings, m)
     spec = Spec(
         name=document.name,
         period=document.period,
-        **plant,
+        **plant.fields,
         sensor=sensor,
-        noise=_each(document.sensor.noise, p, "sensor.noise", "sensor"),
-        actuator=_converter(document.actuator, document.actuator.limit, "actuator.limit", m),
+        noise=each(document.sensor.noise, p, "sensor.noise", "sensor"),
+        actuator=actuator,
         rounding=rounding or document.actuator.rounding,
         delay=document.timing.delay,
         jitter=document.timing.jitter,
-        **_disturbance(document.disturbance, n),
-        **_tracking(document.tracking, sensor, m),
-        start=None if goal.start is None else _each(goal.start, n, "goal.start", "state"),
+        clock=document.timing.clock,
+        **_disturbance(document.disturbance, plant.fields["E"].shape[1]),
+        **tracking,
+        start=None if goal.start is None else each(goal.start, n, "goal.start", "state"),
         decay=goal.decay,
         peak_sensitivity=goal.peak_sensitivity,
-        scale=None if goal.scale is None else _each(goal.scale, n, "goal.scale", "state"),
-        method=method,
-        solver=design.solver,
-        K=_gain(design.K, method, n, m),
-        k_max=design.k_max,
-        epsilon=design.epsilon,
+        scale=None if goal.scale is None else each(goal.scale, n, "goal.scale", "state"),
+        **_design(document, method, n, m, p),
     )
+    if spec.discrete:
+        _check_discrete_timing(spec)
     _check_timing(spec)
-    _check_setpoints(spec)
-    return spec
+    _check_feedthrough(spec)
+    return replace(spec, notices=(*plant.notices, *doubts(spec, document, parameters), *shrunk))

@@ -2,7 +2,7 @@
 
 import difflib
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Annotated, Any, get_args
 
@@ -12,10 +12,14 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, PlainValidator, Vali
 from qsdgen.common import Array
 from qsdgen.errors import InputError
 from qsdgen.spec import values
-from qsdgen.spec.limits import MAX_BITS, MAX_MAGNITUDE, MIN_BITS
+from qsdgen.spec.limits import MAX_BITS, MAX_CLOCK_ERROR, MAX_MAGNITUDE, MIN_BITS
 from qsdgen.spec.names import checked_name
+from qsdgen.spec.systems import UNSPECIFIED
 from qsdgen.spec.types import Method, Rounding, Solver
 from qsdgen.spec.values import shown
+
+SYMMETRIC_KEYS = ("sensor.range", "actuator.limit", "tracking.range")
+"""Those that `min` and `max` can replace."""
 
 _MOST_FAULTS = 8
 _OTHER_WORDS = {
@@ -60,18 +64,58 @@ def _path(value: Any) -> str:
 
 
 def _matrix_or_file(value: Any) -> Array | str:
-    return value if isinstance(value, str) and value == "file" else values.array(value)
+    return value if isinstance(value, str) and value == "file" else values.array(value, expressions=True)
+
+
+def _named_values(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
+        raise ValueError(f"is {shown(value)}, but must be a table with a line `name = value` for each name")
+    return dict(value)
+
+
+def _sample_time(value: Any) -> float:
+    step = values.seconds(value, rate=True)
+    if step < 0 and step != UNSPECIFIED:
+        raise ValueError(f"is {step:g}, but must be the period, or 0 for a continuous plant")
+    return step
+
+
+def two_ends(key: str) -> str:
+    """Advice for one who gave a symmetric key the two ends of a range."""
+    table = key.partition(".")[0]
+    return f"For a range from one value to another, give {table}.min and {table}.max in place of {key}"
+
+
+def _half_width(key: str) -> AfterValidator:
+    """The check on a key that reaches equally far to each side."""
+
+    def check(value: Any) -> Any:
+        if np.size(value) == 2 and value[0] <= 0 < value[1] - value[0]:
+            raise ValueError(f"is {shown(value.tolist())}, but each entry must be above 0. {two_ends(key)}")
+        return value
+
+    return AfterValidator(check)
 
 
 _ABOVE_ZERO = _must(lambda x: x > 0, "above 0")
 _NOT_TINY = _must(lambda x: x >= 1 / MAX_MAGNITUDE, f"at least {1 / MAX_MAGNITUDE:g}: choose other units")
 _NOT_NEGATIVE = _must(lambda x: x >= 0, "0 or more")
+_CLOCK = _must(
+    lambda x: 0 <= x < MAX_CLOCK_ERROR,
+    f"the clock's relative error, from 0 to under {MAX_CLOCK_ERROR}: 0.01 for 1%",
+)
 _BITS = _must(lambda x: x in range(MIN_BITS, MAX_BITS + 1), f"a whole number from {MIN_BITS} to {MAX_BITS}")
 
 _Number = Annotated[float, PlainValidator(values.number)]
 _Positive = Annotated[_Number, _ABOVE_ZERO, _NOT_TINY]
 _Time = Annotated[float, PlainValidator(values.seconds), _NOT_NEGATIVE]
 _Matrix = Annotated[Any, PlainValidator(values.array)]
+_Entries = Annotated[Any, PlainValidator(partial(values.array, expressions=True))]
+_Polynomials = Annotated[Any, PlainValidator(values.polynomials)]
+_PolynomialEntries = Annotated[Any, PlainValidator(partial(values.polynomials, expressions=True))]
+_Flag = Annotated[bool, PlainValidator(values.boolean)]
+_Texts = Annotated[Any, PlainValidator(values.texts)]
+_NamedValues = Annotated[Any, PlainValidator(_named_values)]
 _Vector = Annotated[Any, PlainValidator(values.vector)]
 _Sizes = Annotated[_Vector, _ABOVE_ZERO, _NOT_TINY]
 _Bounds = Annotated[_Vector, _NOT_NEGATIVE]
@@ -83,14 +127,19 @@ class _Table(BaseModel):
 
 
 class PlantTable(_Table):
-    A: _Matrix | None = None
-    B: _Matrix | None = None
+    A: _Entries | None = None
+    B: _Entries | None = None
     C: Annotated[Any, PlainValidator(_matrix_or_file)] | None = None
-    D: _Matrix | None = None
+    D: _Entries | None = None
     file: Annotated[str, PlainValidator(_path)] | None = None
-    num: _Vector | None = None
-    den: _Vector | None = None
+    num: _PolynomialEntries | None = None
+    den: _PolynomialEntries | None = None
     system: Any = None
+    equations: _Texts | None = None
+    measured: _Texts | None = None
+    disturbances: _Labels | None = None
+    discrete: _Flag | None = None
+    Ts: Annotated[float, PlainValidator(_sample_time)] | None = None
     states: _Labels | None = None
     state_units: _Labels | None = None
     inputs: _Labels | None = None
@@ -100,32 +149,52 @@ class PlantTable(_Table):
 class ConverterTable(_Table):
     bits: Annotated[_Vector, _BITS] | None = None
     step: _Sizes | None = None
+    min: _Vector | None = None
+    max: _Vector | None = None
 
 
 class SensorTable(ConverterTable):
-    range: _Sizes
+    range: Annotated[_Vector, _half_width("sensor.range"), _ABOVE_ZERO, _NOT_TINY] | None = None
     noise: _Bounds = 0.0
 
 
 class ActuatorTable(ConverterTable):
-    limit: _Sizes
+    limit: Annotated[_Vector, _half_width("actuator.limit"), _ABOVE_ZERO, _NOT_TINY] | None = None
     rounding: Annotated[Rounding, PlainValidator(partial(one_of, Rounding))] = "toward-zero"
 
 
 class TimingTable(_Table):
     delay: _Time = 0.0
     jitter: _Time = 0.0
+    clock: Annotated[float, PlainValidator(values.fraction), _CLOCK] = 0.0
 
 
 class DisturbanceTable(_Table):
-    E: _Matrix
+    E: _Entries | None = None
     bound: _Bounds | None = None
     constant: _Bounds | None = None
 
 
 class TrackingTable(_Table):
     sensors: Annotated[_Vector, _must(lambda x: x >= 0 and x.is_integer(), "a sensor's index, from 0")]
-    range: _Sizes
+    range: Annotated[_Vector, _half_width("tracking.range"), _ABOVE_ZERO, _NOT_TINY] | None = None
+    min: _Vector | None = None
+    max: _Vector | None = None
+
+
+class ControllerTable(_Table):
+    kp: _Number | None = None
+    ki: _Number | None = None
+    kd: _Number | None = None
+    tf: _Time | None = None
+    num: _Polynomials | None = None
+    den: _Polynomials | None = None
+    A: _Matrix | None = None
+    B: _Matrix | None = None
+    C: _Matrix | None = None
+    D: _Matrix | None = None
+    system: Any = None
+    discrete: _Flag | None = None
 
 
 class GoalTable(_Table):
@@ -146,14 +215,25 @@ class DesignTable(_Table):
 class Document(_Table):
     name: Annotated[str, PlainValidator(checked_name)]
     period: Annotated[float, PlainValidator(partial(values.seconds, rate=True)), _ABOVE_ZERO, _NOT_TINY]
+    parameters: _NamedValues | None = None
     plant: PlantTable
+    operating: _NamedValues | None = None
     sensor: SensorTable
     actuator: ActuatorTable
     timing: TimingTable = TimingTable()
     disturbance: DisturbanceTable | None = None
     tracking: TrackingTable | None = None
+    controller: ControllerTable | None = None
     goal: GoalTable = GoalTable()
     design: DesignTable = DesignTable()
+
+
+def chosen_form(table: BaseModel, name: str, forms: Sequence[Sequence[str]], what: str) -> list[str]:
+    """The keys that a table gives of one of several forms, which exclude each other. It may give none."""
+    given = [keys for form in forms if (keys := [key for key in form if getattr(table, key) is not None])]
+    if len(given) > 1:
+        raise InputError(f"{name}.{given[0][0]} and {name}.{given[1][0]} both give {what}: keep one")
+    return given[0] if given else []
 
 
 def known_keys(model: type[BaseModel] = Document, prefix: str = "") -> Iterator[str]:
@@ -169,12 +249,12 @@ def _advice_on_unknown(table: str, word: str) -> str:
     places = {key: key.rpartition(".") for key in known_keys()}
     siblings = {leaf.lower(): key for key, (parent, _, leaf) in places.items() if parent == table}
     word = word[:50].strip().lower()
-    if table == "plant" and word in ("dt", "ts"):
-        return "the plant must be in continuous time, and the sampling period is `period`, at the top"
     elsewhere = [key for key, (parent, _, leaf) in places.items() if parent != table and leaf.lower() == word]
     other = _OTHER_WORDS.get(f"{table}.{word}" if table else word)
     close = [siblings[leaf] for leaf in difflib.get_close_matches(word, siblings, 1)]
     guesses = [siblings[word]] if word in siblings else [other] if other else elsewhere or close
+    if table == "plant" and word in ("dt", "sample_time"):
+        guesses = ["plant.Ts"]
     if not guesses:
         return "the keys here are " + ", ".join(places[key][2] for key in siblings.values())
     moved = " It belongs above the first [table]." if table and "." not in guesses[0] else ""

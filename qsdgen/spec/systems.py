@@ -1,5 +1,6 @@
-"""Plants given as transfer functions, or as python-control or scipy objects (neither is imported)."""
+"""Systems of python-control or scipy.signal (neither is imported), and whether a model is discrete."""
 
+import math
 import re
 from typing import Any
 
@@ -8,95 +9,75 @@ import numpy as np
 from qsdgen.common import Array
 from qsdgen.errors import InputError
 from qsdgen.spec import values
-from qsdgen.spec.limits import MAX_MAGNITUDE, MAX_STATES, PLANT_LIMITS
+from qsdgen.spec.values import Polynomials
 
-NO_FEEDTHROUGH = (
-    "the sensors must measure C x alone, with no direct feedthrough from the command: "
-    "add the actuator's or the sensor's lag as a state"
-)
+UNSPECIFIED = -1.0
+"""The sample time of a discrete model that does not say its own, as in MATLAB."""
 
 
-def refuse_discrete(step: Any, what: str, advice: str = "") -> None:
-    """Refuse a plant whose sample time is other than None or 0."""
-    if step is not None and step != 0:
-        raise InputError(
-            f"{what} is a discrete-time system (sample time {step}), but the claim holds between samples "
-            f"and so needs the continuous-time plant: give that, or convert it with d2c{advice}"
-        )
+def is_discrete(flag: bool | None, flag_key: str, sample_times: dict[str, float], period: float) -> bool:
+    """Whether a model is discrete, from its `discrete` key and from each sample time that comes with it.
 
-
-def realise(num: Array, den: Array, num_key: str, den_key: str) -> dict[str, Any]:
-    """A, B, C and the state labels of num(s) / den(s), in observability canonical form.
-
-    x_0 = y and x_k = dx_(k-1)/dt - h_k u, where num / den = h_1 / s + h_2 / s^2 + ...
-    Below the relative degree h_k is 0, so those states are the derivatives of y.
+    A sample time of 0 says continuous. All must agree, with each other and with the period.
     """
-    num, den = (np.trim_zeros(np.atleast_1d(coefficients), "f") for coefficients in (num, den))
-    n = len(den) - 1
-    if len(num) == 0 or len(den) == 0:
-        raise InputError(f"{den_key if len(num) else num_key} is zero")
-    if n > MAX_STATES:
-        raise InputError(f"{den_key} has degree {n}, but {PLANT_LIMITS}")
-    if len(num) > n:
-        kind = "gives a nonzero D" if len(num) == n + 1 else "is improper"
-        raise InputError(
-            f"{num_key} has degree {len(num) - 1} over a denominator of degree {n}, which {kind}; "
-            + NO_FEEDTHROUGH
-        )
-    with np.errstate(all="ignore"):
-        a, h = den[1:] / den[0], np.concatenate([np.zeros(n - len(num)), num / den[0]])
-        for k in range(1, n):
-            h[k] -= a[:k] @ h[k - 1 :: -1]
-    if not (np.abs([a, h]) <= MAX_MAGNITUDE).all():
-        raise InputError(f"{den_key} has coefficients too far apart in size: give the plant in state space")
-    A = np.eye(n, k=1)
-    A[-1] -= a[::-1]
-    derivatives = ["y", "dy/dt", *(f"d{k}y/dt{k}" for k in range(2, n))][:n]
-    states = tuple(name + (" less u terms" if h[:k].any() else "") for k, name in enumerate(derivatives))
-    return {"A": A, "B": h[:, None], "C": np.eye(1, n), "states": states}
+    said = {} if flag is None else {f"{flag_key} is {values.shown(flag)}": flag}
+    for key, step in sample_times.items():
+        if step not in (0, UNSPECIFIED) and not math.isclose(step, period, rel_tol=1e-9):
+            raise InputError(
+                f"{key} gives a discrete-time model with the sample time {step:.12g} s, but period is "
+                f"{period:.12g} s: make the two equal, or give the continuous-time model"
+            )
+        said[f"{key} says that the model is {'discrete' if step else 'continuous'}"] = step != 0
+    if len(set(said.values())) > 1:
+        raise InputError(f"{', but '.join(said)}: keep the one that is true")
+    return any(said.values())
 
 
-def _array(value: Any, part: str) -> Array:
+def sample_time(system: Any, key: str) -> dict[str, float]:
+    """The system's own sample time by its key, if it has one."""
+    step = getattr(system, "dt", None)
+    if step is None:
+        # For python-control, None leaves it open. For scipy it means continuous.
+        return {key: 0.0} if hasattr(system, "to_discrete") else {}
     try:
-        return values.array(value)
+        return {key: UNSPECIFIED if step is True else 0.0 if step is False else values.number(step)}
     except ValueError as error:
-        raise InputError(f"plant.system: {part} {error}") from None
+        raise InputError(f"{key}: dt {error}") from None
 
 
-def _transfer_function(system: Any) -> dict[str, Any]:
-    num, den = system.num, system.den
+def _array(value: Any, key: str, part: str) -> Array:
+    try:
+        return np.zeros(np.shape(value)) if np.size(value) == 0 else values.array(value)
+    except ValueError as error:
+        raise InputError(f"{key}: {part} {error}") from None
+
+
+def _polynomials(system: Any, key: str, part: str) -> Polynomials:
+    value = getattr(system, part)
     if hasattr(system, "ninputs"):
-        single = system.ninputs == system.noutputs == 1
-        num, den = num[0][0], den[0][0]
-    else:
-        single = np.ndim(num) == 1
-    if not single:
-        raise InputError(
-            "plant.system is a transfer function with several inputs or outputs, which has no natural "
-            "state basis: give a minimal state-space model (control.ss, or scipy's to_ss)"
-        )
-    return realise(_array(num, "num"), _array(den, "den"), "plant.system: num", "plant.system: den")
+        return [[_array(entry, key, part) for entry in row] for row in value]
+    return [[row] for row in np.atleast_2d(_array(value, key, part))]  # scipy has a row for each output.
 
 
-def read_system(system: Any) -> dict[str, Any]:
-    """A, B, C, perhaps D, and the labels that the system's author chose."""
-    refuse_discrete(getattr(system, "dt", None), "plant.system")
+def read_system(system: Any, key: str) -> dict[str, Any]:
+    """A, B, C and D, or else num and den, with the labels that the system's author chose."""
     if hasattr(system, "to_tf") and hasattr(system, "gain"):
         system = system.to_tf()
     if all(hasattr(system, part) for part in "ABCD"):
-        found: dict[str, Any] = {part: _array(getattr(system, part), part) for part in "ABCD"}
+        found: dict[str, Any] = {part: _array(getattr(system, part), key, part) for part in "ABCD"}
     elif hasattr(system, "num") and hasattr(system, "den"):
-        found = _transfer_function(system)
+        found = {part: _polynomials(system, key, part) for part in ("num", "den")}
     else:
+        table = key.partition(".")[0]
         raise InputError(
-            f"plant.system is {values.shown(system)}, but must be a linear state-space system or a transfer "
-            "function of python-control or scipy.signal; in a file, use plant.A and plant.B"
+            f"{key} is {values.shown(system)}, but must be a linear state-space system or a transfer "
+            f"function of python-control or scipy.signal; in a file, use {table}.A and {table}.B"
         )
-    for key, attribute in (("states", "state_labels"), ("inputs", "input_labels")):
-        names = getattr(system, attribute, None) or ()
-        if not all(re.fullmatch(r"[xu]\[\d+\]", name) for name in names):
+    for name, attribute in (("states", "state_labels"), ("inputs", "input_labels")):
+        labels = getattr(system, attribute, None) or ()
+        if not all(re.fullmatch(r"[xu]\[\d+\]", label) for label in labels):
             try:
-                found[key] = values.labels(names)
+                found[name] = values.labels(labels)
             except ValueError as error:
-                raise InputError(f"plant.system: {attribute} {error}") from None
+                raise InputError(f"{key}: {attribute} {error}") from None
     return found

@@ -50,12 +50,32 @@ class GivenController:
     """If not, it gets Tustin's rule."""
 
 
+@dataclass(frozen=True)
+class EquationText:
+    """`plant.equations`, `.measured` and `.disturbances`, as the spec wrote them."""
+
+    equations: str
+    measured: tuple[str, ...] | None
+    disturbances: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixText:
+    """A linear plant with ranges: each entry of these arrays is a float, or an expression as text."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    E: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Spec(Problem):
     """A problem, with its labels, its goals and how its controller is to be found."""
 
     full_state: bool
-    """Each sensor reads its own state: the spec gave no `plant.C`, which is then the identity."""
+    """Each sensor reads its own state: the spec gave no `plant.C` or `.measured`, and D is 0."""
     state_units: tuple[str, ...]
     inputs: tuple[str, ...]
     input_units: tuple[str, ...]
@@ -71,6 +91,13 @@ class Spec(Problem):
     k_max: int
     epsilon: float
     controller: GivenController | None = None
+    """Only the method "given" has one."""
+    plant_text: EquationText | MatrixText | None = None
+    """What `equations` were read from, and what a stored spec holds in their place."""
+    setpoint_limits: tuple[Array, Array] | None = None
+    """`tracking.min` and `.max`, absolute, as the spec asked for them."""
+    notices: tuple[str, ...] = ()
+    """What the reader found out, or found doubtful. A stored spec does not hold them."""
 
     @property
     def sensor_labels(self) -> tuple[tuple[str, str], ...]:
@@ -78,6 +105,8 @@ class Spec(Problem):
         labels = []
         for index, row in enumerate(self.C):
             (read,) = np.nonzero(row)
-            direct = len(read) == 1 and row[read[0]] == 1
+            direct = len(read) == 1 and row[read[0]] == 1 and not self.D[index].any()
+            if self.equations is not None:
+                direct = direct and self.equations.operations[self.equations.measured[index]].kind == "state"
             labels.append((self.states[read[0]], self.state_units[read[0]]) if direct else (f"y{index}", ""))
         return tuple(labels)
