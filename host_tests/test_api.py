@@ -64,3 +64,7 @@ def test_a_layer_imports_only_earlier_ones(layer):
 
 def test_the_kernel_imports_only_the_errors():
     assert imported_by("kernel") == {"errors"} and imported_by("errors") == set()
+
+
+def test_only_the_pipeline_imports_the_design_stage():
+    assert [layer for layer in LAYERS.split() if "design" in imported_by(layer)] == ["pipeline"]

@@ -64,7 +64,7 @@ def built(tmp_path_factory):
 
 
 def test_build_ends_with_the_table_and_the_figures(built):
-    row = re.search(r"^position +m +(\S+) +(\S+) +(\S+) +(\S+) +holds$", built.out, re.MULTILINE)
+    row = re.search(r"^position +m +(\S+) +(?:\S+ +)?(\S+) +(\S+) +(\S+) +holds$", built.out, re.MULTILINE)
     start, bound, worst, ratio = map(float, row.groups())
     assert start <= built.record["start"][0]
     assert 0 < worst <= built.record["bound"][0] <= bound <= 1.001 * built.record["bound"][0]

@@ -1,7 +1,7 @@
 """The steps of the command line, for Python. `qsdgen` exports these names."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from qsdgen.audit import check_folder
+from qsdgen.certify.agreement import require_spec
 from qsdgen.certify.record import Record
 from qsdgen.common import Array, Progress, silent
 from qsdgen.model import design
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(design.Design):
-    """K and P, in the spec's units and with the sign u = +K x, and the loop's margins."""
+    """The real-valued gains, in the spec's units and with the sign u = +K x, and the loop's margins."""
 
     def __repr__(self) -> str:
         return repr(design_summary(self))
@@ -36,7 +37,10 @@ class Design(design.Design):
 
 
 class Build:
-    """A build folder whose claim has been proved. `build` and `check` make one."""
+    """A build folder whose claim has been proved. `build` and `check` make one.
+
+    It keeps the C that was verified, so what happens to the folder afterwards does not change it.
+    """
 
     def __init__(self, folder: Path, record: Record, sources: dict[str, str], hunt: "Hunt | None") -> None:
         self._sources = sources
@@ -111,7 +115,7 @@ class Build:
 def design_controller(
     spec: SpecSource, *, method: str | None = None, rounding: str | None = None, progress: Progress = silent
 ) -> Design:
-    """K and P alone, with no claim."""
+    """The gains alone, with no claim."""
     from qsdgen import pipeline
 
     found = pipeline.design_controller(load_spec(spec, method=method, rounding=rounding), progress)
@@ -133,6 +137,14 @@ def build(
     return Build(written.folder, written.record, written.sources, written.hunt)
 
 
-def check(folder: str | PathLike[str]) -> Build:
-    """Open a build folder, and prove its claim again with no solver. Raises ClaimError if that fails."""
-    return Build(Path(folder), *check_folder(folder), None)
+def check(folder: str | PathLike[str], spec: SpecSource | None = None) -> Build:
+    """Open a build folder, and prove its claim again with no solver. Raises ClaimError if that fails.
+
+    With a `spec`, the proof must also be about it. Goals that it leaves out were chosen by the build.
+    """
+    wanted = None if spec is None else load_spec(spec)
+    record, sources = check_folder(folder)
+    if wanted is not None:
+        notices = (*record.design.notices, *require_spec(wanted, record.certified.spec))
+        record = replace(record, design=replace(record.design, notices=notices))
+    return Build(Path(folder), record, sources, None)

@@ -21,7 +21,7 @@ from qsdgen.codegen.library import render_library
 from qsdgen.codegen.source import render_source
 from qsdgen.common import Progress, silent
 from qsdgen.design.advice import obstacle
-from qsdgen.design.goals import round_down
+from qsdgen.design.goals import round_down, settle_goals
 from qsdgen.design.methods import Candidate, candidates
 from qsdgen.errors import ClaimError, InfeasibleError
 from qsdgen.fixedpoint.quantize import meets_goals, quantize
@@ -131,6 +131,11 @@ def _certify(spec: Spec, found: list[Candidate], progress: Progress) -> Record:
         return _best_record(found, progress)
     except ClaimError as failure:
         raise _refusal(spec, found[0], failure, progress) from None
+
+
+def starting_goals(spec: Spec) -> Spec:
+    """The spec with the goals from which a design would begin."""
+    return settle_goals(spec)[0].spec
 
 
 def design_controller(spec: Spec, progress: Progress = silent) -> Design:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qsdgen.common import Array
+from qsdgen.errors import ClaimError
 from qsdgen.kernel.equations import Equations, Operation
 from qsdgen.kernel.problem import Problem
 from qsdgen.kernel.stored import problem_to_data
@@ -98,9 +99,9 @@ def _as_written(problem: Problem) -> dict[str, Any]:
     """All but the equations, under the spec's keys. What a user writes comes before what follows from it."""
     data = problem_to_data(problem)
     del data["equations"]
-    data["parameters"] = [(each.name, each.low, each.high) for each in problem.parameters]
-    first = {name: data.pop(name) for name in ("name", "period", "states", "parameters")}
-    return {_SPEC_KEYS.get(name, name): value for name, value in (first | data).items()}
+    first = {name: data.pop(name) for name in ("name", "period", "states")}
+    ranges = {f"parameters.{each.name}": (each.low, each.high) for each in problem.parameters}
+    return {_SPEC_KEYS.get(name, name): value for name, value in (first | ranges | data).items()}
 
 
 def problem_difference(spec: Spec, problem: Problem) -> str | None:
@@ -131,8 +132,21 @@ def _requests(spec: Spec) -> dict[str, Any]:
     )
 
 
-def spec_difference(spec: Spec, built: Spec) -> str | None:
-    """The first way in which a user's spec is not the one that was built. What it leaves out was chosen."""
-    chosen = ["start", "scale", "decay", "peak_sensitivity", *(["controller"] * (built.method == "pid"))]
+def require_spec(spec: Spec, built: Spec) -> list[str]:
+    """Raise ClaimError unless a user's spec is the one that was built, which chose what it leaves out.
+
+    A flag of `build` may replace the method or the rounding, so a difference there gives only a notice.
+    """
+    chosen = ("start", "scale", "decay", "peak_sensitivity")
     spec = replace(spec, **{name: getattr(built, name) for name in chosen if getattr(spec, name) is None})
-    return problem_difference(spec, built) or _first_difference("", _requests(spec), _requests(built))
+    if found := problem_difference(spec, built) or _first_difference("", _requests(spec), _requests(built)):
+        raise ClaimError(f"the proof is about another spec. In the one given, {found}. Build again")
+    choices = {
+        "design.method": (spec.method, built.method),
+        "actuator.rounding": (spec.rounding, built.rounding),
+    }
+    return [
+        f'the spec given has {key} = "{asked}", but the folder was built with "{used}".'
+        for key, (asked, used) in choices.items()
+        if asked != used
+    ]

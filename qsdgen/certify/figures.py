@@ -10,6 +10,12 @@ from qsdgen.certify.record import FILE_NAME, Record, seal_of
 from qsdgen.errors import ClaimError
 from qsdgen.kernel.theorem import theorem_holds
 
+REPORTED = (
+    *("version", "method", "K", "P", "controller", "iterations", "margins", "tolerances", "notices"),
+    *("proofs", "budget", "spec.design", "spec.controller", "spec.actuator.rounding"),
+    *("spec.goal.decay", "spec.goal.peak_sensitivity"),
+)
+"""The keys that the design stage computed or was given, and that no proof covers."""
 _BUDGET_TOLERANCE = 1e-6
 
 

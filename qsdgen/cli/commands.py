@@ -29,14 +29,21 @@ class Outcome:
     """Why the command fails, though it has a result to show."""
 
 
-def _spec(given: Namespace) -> Spec:
-    return load_spec(given.spec, method=given.method, rounding=given.rounding)
+def _spec(given: Namespace, terminal: Terminal) -> Spec:
+    """The reader's notices are shown at once, since they may explain a refusal."""
+    spec = load_spec(given.spec, method=given.method, rounding=given.rounding)
+    for notice in spec.notices:
+        terminal.notice(notice)
+    return spec
 
 
-def _claim_data(record: "Record", folder: Path) -> dict[str, Any]:
+def _claim_data(record: "Record", folder: Path, **more: Any) -> dict[str, Any]:
+    """The record, with the verdict and the keys to which it does not extend. No proof covers `more`."""
+    from qsdgen.certify.figures import REPORTED
     from qsdgen.certify.record import result_to_dict
 
-    return result_to_dict(record) | {"verdict": "proved", "folder": str(folder)}
+    verdict = {"verdict": "proved", "not_proved": [*REPORTED, *more], "folder": str(folder)}
+    return result_to_dict(record) | more | verdict
 
 
 def _wrote(*paths: Path | None) -> str:
@@ -55,7 +62,7 @@ def init(given: Namespace, _: Terminal) -> Outcome:
 
 def build(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen build`."""
-    spec = _spec(given)
+    spec = _spec(given, terminal)
     arguments.check_writable(given.output)
     from qsdgen.certify.causes import causes
     from qsdgen.pipeline import build_folder
@@ -64,16 +71,13 @@ def build(given: Namespace, terminal: Terminal) -> Outcome:
     built = build_folder(spec, given.output, terminal.progress)
     summary = summaries.record_summary(built.record, built.hunt)
     wrote = _wrote(built.folder / "src" / f"{spec.name}.c", built.folder / "report.html")
-    data = _claim_data(built.record, built.folder) | {
-        "limited_by": causes(built.record),
-        "hunt": built.hunt.to_dict(),
-    }
+    data = _claim_data(built.record, built.folder, limited_by=causes(built.record), hunt=built.hunt.to_dict())
     return Outcome(Summary(*summary.blocks, f"The claim is proved. {wrote}"), data)
 
 
 def design(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen design`."""
-    spec = _spec(given)
+    spec = _spec(given, terminal)
     arguments.check_output(given.output)
     from qsdgen.certify.record import design_to_dict
     from qsdgen.pipeline import design_controller
@@ -89,11 +93,16 @@ def design(given: Namespace, terminal: Terminal) -> Outcome:
 def check(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen check`."""
     from qsdgen.audit import check_folder
+    from qsdgen.certify.agreement import require_spec
     from qsdgen.views import summaries
 
+    spec = given.spec and load_spec(given.spec)
     terminal.progress("checking the proof")
     record = check_folder(given.folder).record
-    return Outcome(summaries.check_summary(record), _claim_data(record, given.folder))
+    notices = require_spec(spec, record.certified.spec) if spec else []
+    data = _claim_data(record, given.folder)
+    data["notices"] += notices
+    return Outcome(summaries.check_summary(record, given.spec and str(given.spec), notices), data)
 
 
 def simulate(given: Namespace, terminal: Terminal) -> Outcome:
@@ -149,7 +158,7 @@ def cost(given: Namespace, terminal: Terminal) -> Outcome:
 
 def sweep(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen sweep`."""
-    spec = _spec(given)
+    spec = _spec(given, terminal)
     folder = given.output or Path(f"{spec.name}-sweep")
     arguments.check_writable(folder)
     from qsdgen.study.sweep import CSV_NAME, PLOT_NAME, SweepInterrupted, run_sweep

@@ -42,7 +42,7 @@ def make_parser() -> argparse.ArgumentParser:
     """Values that need more than a type are read in `arguments`."""
     parser = _Parser(
         prog="qsdgen",
-        description="From a linear plant with a coarse actuator to fixed-point C with a proved bound.",
+        description="From a plant with coarse converters to fixed-point C with a proved bound.",
         epilog=_STATUSES,
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
@@ -57,7 +57,7 @@ def make_parser() -> argparse.ArgumentParser:
         add("--json", action="store_true", default=argparse.SUPPRESS, help="print the result as JSON")
         if takes == "SPEC":
             add("spec", metavar="SPEC", type=_path, help="a TOML spec")
-            add("--method", metavar="M", help="optimal, paper, lqr or given (default: the spec's)")
+            add("--method", metavar="M", help="optimal, pid, lqr, paper or given (default: the spec's)")
             add("--rounding", metavar="R", help="toward-zero, nearest or shaped (default: the spec's)")
         elif takes == "DIR":
             add("folder", metavar="DIR", type=_path, help="a folder that `qsdgen build` wrote")
@@ -70,10 +70,11 @@ def make_parser() -> argparse.ArgumentParser:
     add = command("build", "design, prove and test a controller, and write its C and report", "SPEC")
     add("-o", "--output", metavar="DIR", type=_path, required=True, help="the folder to write")
 
-    add = command("design", "find the gain K and the Lyapunov matrix P alone", "SPEC")
+    add = command("design", "find the gains alone, with no proof and no C", "SPEC")
     add("-o", "--output", metavar="FILE", type=_path, help="the JSON file to write")
 
-    command("check", "prove a build's claim again, with no solver", "DIR")
+    add = command("check", "prove a build's claim again, with no solver", "DIR")
+    add("--spec", metavar="FILE", type=_path, help="also require that the proof is about this spec")
 
     add = command("simulate", "run a build's C in closed loop", "DIR")
     add("--target", metavar="T", default="host", help=f"host (default), {_CROSS_TARGETS}")

@@ -37,6 +37,7 @@ class Terminal:
         self._live = err is not None and err.isatty()
         self._shown = 0
         self._logged: dict[str, float] = {}
+        self._noticed: set[str] = set()
 
     def progress(self, text: str) -> None:
         """One line that the next replaces or, in a log, one line now and then."""
@@ -61,8 +62,10 @@ class Terminal:
         self._lines(self._out, text, vital=True)
 
     def notice(self, text: str) -> None:
-        """Something that the user should know, though the command goes on."""
-        self._lines(self._err, f"notice: {text}")
+        """Something that the user should know, though the command goes on. It is said only once."""
+        if text not in self._noticed:
+            self._noticed.add(text)
+            self._lines(self._err, f"notice: {text}")
 
     def error(self, text: str) -> None:
         """Why the command failed."""

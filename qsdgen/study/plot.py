@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from qsdgen.study.result import Sweep
 
 _AXES = ("actuator bits", "sensor bits", "period", "rounding")
-_MARKERS = {"actuators": "o", "sensors": "s", "noise": "^", "disturbance": "v", "jitter": "P", "load": "p"}
+_MARKERS = {
+    **{"actuators": "o", "sensors": "s", "noise": "^", "disturbance": "v", "jitter": "P", "load": "p"},
+    **{"tolerances": "h", "nonlinearity": "*"},
+}
 _OTHER_MARKER = "D"
 _MOST_PANELS = 24
 _Panel = tuple[int, str, dict[str, list[Point]]]

@@ -113,11 +113,23 @@ def _axis(name: str, given: Any, own: Any) -> list[Any]:
     return sorted(found, key=ROUNDINGS.index if name == "roundings" else None)
 
 
+def _tied_to_period(spec: Spec) -> str | None:
+    """What in the spec is written for its own period, and would be another system at any other."""
+    if spec.discrete:
+        return "plant"
+    return "controller" if spec.controller and spec.controller.discrete else None
+
+
 def grid(spec: Spec, axes: dict[str, Any]) -> list[Setting]:
     """Every combination of the axes, given in the order of `Setting`. One that is None keeps the spec's."""
     lists = [
         _axis(name, given, own) for (name, given), own in zip(axes.items(), own_setting(spec), strict=True)
     ]
+    if (tied := _tied_to_period(spec)) and lists[Setting._fields.index("period")] != [spec.period]:
+        raise InputError(
+            f"the {tied} is discrete, and holds only at period = {spec.period:g} s: "
+            f"leave the periods out, or give the {tied} in continuous time"
+        )
     if (count := math.prod(map(len, lists))) > _MOST_POINTS:
         raise InputError(f"the sweep has {count} points, but the most is {_MOST_POINTS}: shorten an axis")
     return list(itertools.starmap(Setting, itertools.product(*lists)))
@@ -133,11 +145,12 @@ def neighbours(spec: Spec) -> list[Setting]:
     """The spec's own hardware, then one change at a time."""
     own, offsets = own_setting(spec), (-4, -2, 2, 4)
     roundings = [] if spec.method == "paper" else [each for each in ROUNDINGS if each != spec.rounding]
+    half_periods = () if _tied_to_period(spec) else (1, 4)
     return [
         own,
         *(own._replace(actuator_bits=bits) for bits in bits_around(spec.actuator, offsets)),
         *(own._replace(sensor_bits=bits) for bits in bits_around(spec.sensor, offsets)),
-        *(own._replace(period=float(exact_time(spec.period) * halves / 2)) for halves in (1, 4)),
+        *(own._replace(period=float(exact_time(spec.period) * halves / 2)) for halves in half_periods),
         *(own._replace(rounding=rounding) for rounding in roundings),
     ]
 

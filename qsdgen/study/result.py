@@ -82,7 +82,7 @@ class Sweep:
     def notices(self) -> tuple[str, ...]:
         """The goals that were chosen for the user, of those that the method heeds."""
         given, chosen = (spec_to_dict(spec)["goal"] for spec in (self.spec, self.settled))
-        heeded = GOALS[: {"optimal": 3, "lqr": 2}.get(self.spec.method, 1)]
+        heeded = GOALS[: {"optimal": 3, "pid": 3, "lqr": 2}.get(self.spec.method, 1)]
         return tuple(
             f"goal.{goal} was left out; every point has {goal} = {chosen[goal]}."
             for goal in heeded

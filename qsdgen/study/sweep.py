@@ -93,12 +93,12 @@ def _settle(spec: Spec, settings: list[Setting], runner: _Runner) -> Spec:
             raise InputError(result["reason"])
         reasons.append(result["reason"])
 
-    from qsdgen.design.goals import settle_goals
+    from qsdgen.pipeline import starting_goals
 
     # No build has shown what is possible, so take the goals from which a design would begin.
     for setting in (own_setting(spec), *settings):
         with suppress(InfeasibleError, InputError):
-            found = settle_goals(load_spec(spec_at(spec, setting)))[0].spec
+            found = starting_goals(load_spec(spec_at(spec, setting)))
             return replace(spec, **{goal: getattr(found, goal) for goal in GOALS})
     raise InfeasibleError(reasons[0])
 

@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
+Facts = list[tuple[str, str]]
+"""The rows of a table of names and values."""
+
 
 def one_line(text: str) -> str:
     """The text with a space for each character that would move a terminal's cursor or command it."""
@@ -58,7 +61,7 @@ class Table:
 class Summary:
     """Paragraphs and tables, in order. Empty paragraphs are left out."""
 
-    def __init__(self, *blocks: Table | str) -> None:
+    def __init__(self, *blocks: Table | str | None) -> None:
         self.blocks = tuple(block for block in blocks if block)
 
     def __repr__(self) -> str:

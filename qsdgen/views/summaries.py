@@ -1,29 +1,31 @@
 """What the commands, and the results of the Python API, say about a design, a build or a run."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from qsdgen.certify.causes import causes, limiting_state
 from qsdgen.certify.record import Record
 from qsdgen.codegen.environment import rounded_down, rounded_up
 from qsdgen.common import Array
-from qsdgen.model.design import Design, Margins
+from qsdgen.model.design import Design
 from qsdgen.spec.types import Spec
 from qsdgen.spec.values import counted
-from qsdgen.views.display import Summary, Table, duration, remarks
+from qsdgen.views.display import Facts, Summary, Table, duration, remarks
+from qsdgen.views.loop import cause_text, controller_facts, plant_table, state_gain_table, tolerance_facts
+from qsdgen.views.scope import scope_text
 
 if TYPE_CHECKING:
     from qsdgen.harness.hunt import Hunt
     from qsdgen.harness.run import Run
     from qsdgen.targets.cost import Cost
 
-_Facts = list[tuple[str, str]]
-
 
 def _title(spec: Spec) -> str:
     return f"{spec.name}: method {spec.method}, rounding {spec.rounding}, period {duration(spec.period, 6)}"
 
 
-def _margin_facts(margins: Margins) -> _Facts:
+def _margin_facts(design: Design) -> Facts:
+    margins = design.margins
     down = f"{margins.gain_down:.3g}x" if margins.gain_down else "0"
     up = "no limit" if margins.gain_up is None else f"{margins.gain_up:.3g}x"
     return [
@@ -32,10 +34,11 @@ def _margin_facts(margins: Margins) -> _Facts:
         ("gain margin", f"{down} to {up}"),
         ("phase margin", "no limit" if margins.phase is None else f"{margins.phase:.3g} deg"),
         ("delay margin", "no limit" if margins.delay is None else duration(margins.delay)),
+        *([("margins are", "the worst found over the ranges")] if design.tolerances else []),
     ]
 
 
-def _claim_facts(record: Record) -> _Facts:
+def _claim_facts(record: Record) -> Facts:
     certified, state = record.certified, limiting_state(record)
     return [
         ("settle time", f"{rounded_up(certified.claim.settle_time)} s"),
@@ -47,16 +50,16 @@ def _bounds(record: Record, worst: Array | None, *, judged: bool = True) -> Tabl
     """A row for each state. Bounds are rounded up and the start box down, so that what is shown is true."""
     spec, claim, rows = record.certified.spec, record.certified.claim, []
     for k, bound in enumerate(claim.bound):
-        row = [spec.states[k], spec.state_units[k], rounded_down(claim.start[k]), rounded_up(bound)]
+        peak = "" if claim.peak is None else rounded_up(claim.peak[k])
+        row = [spec.states[k], spec.state_units[k], rounded_down(claim.start[k]), peak, rounded_up(bound)]
         if worst is None:
             rows.append([*row, "", "", ""])
             continue
         ratio = f"{bound / worst[k]:.2f}" if worst[k] * 1e4 > bound else ">10000"
         verdict = "holds" if worst[k] <= bound else "BROKEN" if judged else "beyond"
         rows.append([*row, f"{worst[k]:.4g}", ratio, verdict if judged or verdict != "holds" else "within"])
-    return Table(
-        ["state", "unit", "start box", "bound", "worst seen", "bound/worst", "verdict"], rows, range(2, 6)
-    )
+    header = ["state", "unit", "start box", "peak", "bound", "worst seen", "bound/worst", "verdict"]
+    return Table(header, rows, range(2, 7))
 
 
 def _limit_cycle(record: Record, hunt: "Hunt") -> str:
@@ -76,48 +79,62 @@ def _shaped_hint(spec: Spec) -> str:
     return "For less ripple from the actuator's step, with no new hardware, try --rounding shaped"
 
 
+def _linearisation(spec: Spec) -> Table | None:
+    """Only where qsdgen worked it out: a user who wrote the matrices need not be shown them."""
+    return None if spec.equations is None else plant_table(spec)
+
+
+def _facts_table(facts: Facts) -> Table | None:
+    return Table(None, facts) if facts else None
+
+
 def design_summary(design: Design) -> Summary:
-    """The gain and the margins."""
-    spec = design.spec
-    held = design.K.shape[1] - spec.n - len(spec.tracked)
-    names = [
-        *spec.states,
-        *(f"{spec.inputs[k % spec.m]}, held {1 + k // spec.m}" for k in range(held)),
-        *(f"integral of {spec.sensor_labels[index][0]} error" for index in spec.tracked),
-    ]
-    rows = [[name, *(f"{gain:.6g}" for gain in gains)] for name, gains in zip(names, design.K.T, strict=True)]
-    facts = _margin_facts(design.margins)
+    """The gains and the margins."""
+    facts = [*_margin_facts(design), *tolerance_facts(design)]
     if found := design.multipliers:
         facts.append(("Theorem 1", f"rho {found.rho:.4g}, after {counted(found.iterations, 'iteration')}"))
-    gains = Table(["K, for u = +K x", *spec.inputs], rows, range(1, 1 + spec.m))
-    return Summary(_title(spec), gains, Table(None, facts), remarks("notice", design.notices))
+    return Summary(
+        _title(design.spec),
+        _linearisation(design.spec),
+        state_gain_table(design) or _facts_table(controller_facts(design)),
+        Table(None, facts),
+        remarks("notice", design.notices),
+    )
 
 
 def record_summary(record: Record, hunt: "Hunt | None" = None) -> Summary:
     """The claim and the margins and, with a build's `hunt`, what was seen of the compiled C."""
-    spec = record.certified.spec
-    shares = ", ".join(
-        f"{cause} {share:.0%}" for cause, share in list(causes(record).items())[:3] if share > 0.01
-    )
-    facts = [*_claim_facts(record), ("limited by", shares), *_margin_facts(record.design.margins)]
+    spec, design = record.certified.spec, record.design
+    largest = [(cause, share) for cause, share in list(causes(record).items())[:3] if share > 0.01]
+    shares = ", ".join(f"{cause_text(cause)} {share:.0%}" for cause, share in largest)
+    facts = [*_claim_facts(record), ("limited by", shares), *tolerance_facts(design), *_margin_facts(design)]
     if hunt is not None:
         facts.append(("limit cycle", _limit_cycle(record, hunt)))
         facts.append(("tested in", f"{hunt.runs} runs of the compiled C, {hunt.steps} steps"))
     return Summary(
         _title(spec),
+        _linearisation(spec),
+        _facts_table(controller_facts(design)) if spec.method == "pid" else None,
         _bounds(record, None if hunt is None else hunt.worst),
         Table(None, facts),
+        scope_text(spec),
         "" if hunt is None else _shaped_hint(spec),
-        remarks("notice", record.design.notices),
+        remarks("notice", design.notices),
     )
 
 
-def check_summary(record: Record) -> Summary:
-    """Only what the checker proves: the margins and the budget in a record are not checked."""
-    certified = record.certified
-    verdict = f"The claim is proved, and src/{certified.spec.name}.c is the program that it is about."
-    facts = _claim_facts(record)
-    return Summary(_title(certified.spec), _bounds(record, None), Table(None, facts), verdict)
+def check_summary(record: Record, same_as: str | None, notices: Sequence[str]) -> Summary:
+    """Only what the checker proves. `same_as` names a spec file that the proof was found to be about."""
+    spec = record.certified.spec
+    verdict = f"The claim is proved, and src/{spec.name}.c is the program that it is about."
+    return Summary(
+        f"{spec.name}: period {duration(spec.period, 6)}",
+        _bounds(record, None),
+        Table(None, _claim_facts(record)),
+        scope_text(spec),
+        remarks("notice", notices),
+        verdict + (f" Its spec is that of {same_as}." if same_as else ""),
+    )
 
 
 def run_summary(record: Record, run: "Run") -> Summary:
