@@ -19,8 +19,8 @@ from scipy.linalg import expm
 from qsdgen.certify.claim import Certified
 from qsdgen.codegen.source import render_source
 from qsdgen.common import Array, data_folder
-from qsdgen.harness.plant import POINTS
 from qsdgen.harness.simulation import simulate
+from qsdgen.harness.timeline import POINTS
 from qsdgen.pipeline import certify_spec
 from qsdgen.spec.reader import load_spec
 

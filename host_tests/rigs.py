@@ -64,6 +64,44 @@ def tracker():
     return claiming(replace(certified, program=program), rest=np.array([[0.0, 1.0], [1.0, 2.0]]))
 
 
+def physical(plant, gain, *, bound, peak=None, settle=50.0, start=1.0, period=1.0, integral=None, **tables):
+    """u = gain @ y in counts, around a plant of any kind. The rest point is the plant's own.
+
+    With `integral`, each command also has that gain on the summed error of the first sensor.
+    """
+    converters = {"sensor": {"range": 32.0, "bits": 16}, "actuator": {"limit": 32.0, "bits": 16}}
+    goal = {"start": start, "scale": 1.0}
+    spec = load_spec({"name": "rig", "period": period, "plant": plant, "goal": goal, **converters, **tables})
+    sensors, commands = (
+        tuple(
+            Signal(f"{letter}{i}", int(low), int(high), origin=int(origin))
+            for i, (low, high, origin) in enumerate(zip(bank.low, bank.high, bank.origin, strict=True))
+        )
+        for letter, bank in (("y", spec.sensor), ("u", spec.actuator))
+    )
+    weights, references, memory, rows = np.atleast_2d(gain), (), (), []
+    if integral is not None:
+        low, high = min(int(spec.setpoint_low[0]), 0), max(int(spec.setpoint_high[0]), 0)
+        references = (Signal("r0", low, high, origin=sensors[0].origin),)
+        total = Signal("total", -(2**24), 2**24)
+        memory = (replace(total, name="sum"),)
+        rows.append(Row(total, ((0, -1), (spec.p, 1), (spec.p + 1, 1)), 0, "nearest", 32, MEMORY_SATURATED))
+        weights = np.column_stack([weights, np.zeros((spec.m, 2)), integral])
+    for command, row in zip(commands, np.rint(weights * 1024).astype(int).tolist(), strict=True):
+        terms = tuple((number, weight) for number, weight in enumerate(row) if weight)
+        rows.append(Row(command, terms, 10, "nearest", 64, ACTUATOR_SATURATED))
+    first = spec.p + 3 * len(memory)
+    updates = (first - 1,) * len(memory)
+    program = Program(sensors, references, memory, tuple(rows), tuple(range(first, first + spec.m)), updates)
+    peaks = None if peak is None else np.full(spec.n, peak)
+    return Certified(spec, program, Claim(spec.start, np.full(spec.n, bound), settle, None, peaks))
+
+
+def equations(states, text, inputs="u", **keys):
+    """A [plant] table. The names are separated by spaces, and the equations by semicolons."""
+    return {"states": states.split(), "inputs": inputs.split(), "equations": text.replace(";", "\n"), **keys}
+
+
 def claiming(certified, **changes):
     """The same controller with another claim."""
     return replace(certified, claim=replace(certified.claim, **changes))

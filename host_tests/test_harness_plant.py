@@ -10,7 +10,7 @@ from rigs import STEP, integrator, rig
 from support import ROOT, SPECS
 
 from qsdgen.codegen.source import render_source
-from qsdgen.harness.plant import exponential
+from qsdgen.harness.linear import exponential
 from qsdgen.harness.simulation import simulate
 from qsdgen.spec.reader import load_spec
 

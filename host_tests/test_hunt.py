@@ -18,7 +18,7 @@ from qsdgen.harness.simulation import simulate
 def _short_hunts(monkeypatch):
     """With a tenth of the budget, aim rather than luck must find each case."""
     budget = hunt_module.work_budget
-    monkeypatch.setattr(hunt_module, "work_budget", lambda n: budget(n) / 10)
+    monkeypatch.setattr(hunt_module, "work_budget", lambda spec: budget(spec) / 10)
 
 
 def hunted(certified):

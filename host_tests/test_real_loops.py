@@ -8,6 +8,7 @@ from qsdgen.codegen.source import render_source
 from qsdgen.harness.arguments import read_scenario
 from qsdgen.harness.compiled import CompiledController
 from qsdgen.harness.loop import ClosedLoop
+from qsdgen.harness.plant import wire
 from qsdgen.harness.simulation import simulate
 from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, SENSOR_OUT_OF_RANGE
 from qsdgen.pipeline import certify_spec
@@ -30,8 +31,10 @@ def build(request):
 def quiet_loop(build, setpoint, load):
     """A run from the origin with no noise or varying disturbance, at these shares of the limits."""
     certified, spec = build[0], build[0].spec
-    loop = ClosedLoop(certified, CompiledController(*build), spec)
-    scenario = read_scenario(certified, spec, 0, setpoint * spec.setpoint_range, load * spec.load, None)
+    loop = ClosedLoop(certified, CompiledController(*build), wire(spec))
+    scenario, _ = read_scenario(
+        certified, loop.plant, start=0, setpoint=setpoint * spec.setpoint_range, load=load * spec.load
+    )
     loop.begin(scenario, "QUIET", 0)
     return loop
 
@@ -65,7 +68,7 @@ def assert_recovers(loop):
     loop.record(2000, 2000 * loop.cuts)
     loop.advance(loop.native.tick + 2000 * loop.cuts)
     assert not loop.log[2].any()
-    assert (np.abs(loop.path[:, : loop.plant.n] - loop.rest) <= loop.certified.claim.bound).all()
+    assert (np.abs(loop.path[:, : loop.plant.spec.n] - loop.rest) <= loop.certified.claim.bound).all()
 
 
 @pytest.mark.parametrize("side", [1, -1])

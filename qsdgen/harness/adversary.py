@@ -3,10 +3,16 @@
 This only guides the search. Every figure that the hunt reports comes from running the compiled C.
 """
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
+from scipy import sparse
 
 from qsdgen.common import Array
 from qsdgen.harness.loop import ClosedLoop
+from qsdgen.harness.powers import Powers
+from qsdgen.harness.unrounded import row_gains
 
 _LONGEST_PLAN = 2**14
 _LARGEST_PLAN = 2**22
@@ -18,101 +24,169 @@ def _signs(values: Array) -> Array:
     return np.where(values < 0, -1.0, 1.0)
 
 
+class Strain(NamedTuple):
+    """How near one signal comes to its limit, at worst."""
+
+    share: float
+    """Of the limit."""
+    corner: Array
+    sample: int
+
+
 class Adversary:
-    """The linear loop z+ = flow jump z, over z = [x; past commands, newest first; memory; references; load].
+    """One member's linearised loop, z+ = flow jump z, from just before one sample to just before the next.
+
+    z = [x; past commands, newest first; memory; references; load; 1]. A long delay makes z long, but its
+    entries only shift along, so the matrices are built sparse.
 
     A corner is a vector of signs over [start; load; setpoints].
     """
 
-    def __init__(self, loop: ClosedLoop) -> None:
-        self.loop = loop
-        spec, program = loop.plant, loop.certified.program
-        n, m, p = spec.n, spec.m, spec.p
-        lags = loop.native.nominal // loop.cuts + 2
-        sizes = [n, m * lags, len(program.memory), len(program.references), len(spec.load)]
-        x, past, memory, references, load = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    def __init__(self, loop: ClosedLoop, member: Array) -> None:
+        self.loop, self.member = loop, member
+        spec, program, claim = loop.plant.spec, loop.certified.program, loop.certified.claim
+        n, m, p, q = spec.n, spec.m, spec.p, len(spec.load)
+        model = loop.plant.linearised(member)
+        self._flows, self._rest = model.flows(loop.timeline), loop.rest_points.linear_map(model)
 
-        # Each signal of the program, from its own sensors, references and memory.
-        signals = np.eye(len(program.signals), program.first_row)
-        for number, row in enumerate(program.rows, program.first_row):
-            for operand, coefficient in row.terms:
-                signals[number] += signals[operand] * (coefficient / 2**row.shift)
-        operands = np.vstack([loop.reading @ x, references, memory])
-        results = signals[[*program.commands, *program.updates]]
-        self._written = np.vstack([past[:m], memory])
-        jump = x.T @ x + past[m:].T @ past[:-m] + references.T @ references + load.T @ load
-        jump += self._written.T @ results @ operands
-        self._from_sensors = results[:, :p]
+        # At each cut, the age in samples of the command that acts.
+        lags = [-((cut - loop.native.nominal) // loop.cuts) for cut in range(loop.cuts)]
+        # Each name from `x` to `one` is the matrix that takes z to that part of it.
+        ends = np.cumsum([0, n, m * (lags[0] + 1), len(program.memory), len(program.references), q, 1])
+        identity = sparse.identity(ends[-1], format="csr")
+        x, past, memory, references, load, one = (identity[ends[i] : ends[i + 1]] for i in range(6))
+        acting = {lag: past[lag * m : (lag + 1) * m] for lag in set(lags)}
 
-        moved = x
-        for cut, flow in enumerate(loop.flows):
-            lag = -((cut - loop.native.nominal) // loop.cuts)
-            moved = flow @ np.vstack([moved, past[lag * m : (lag + 1) * m], load])
-        self._flow = np.vstack([moved, np.eye(sum(sizes))[n:]])
-        self._period = self._flow @ jump
+        # A reading sees the command that acted over the last cut of the period before.
+        sensors = sparse.csr_matrix(model.reading) @ sparse.vstack([x, acting[lags[-1]], one])
+        operands = sparse.vstack([sensors, references, memory])
+        gains = row_gains(program)
+        signals = sparse.vstack([sparse.identity(program.first_row), sparse.csr_matrix(gains)], format="csr")
+        commands, updates = (
+            signals[list(numbers)] @ operands for numbers in (program.commands, program.updates)
+        )
+        jump = sparse.vstack([x, commands, past[:-m], updates, references, load, one])
 
-        start = loop.certified.claim.start
-        self._box = np.hstack([x.T * start, load.T * spec.load, references.T * spec.setpoint_counts])
-        ranges = np.array([min(-s.low, s.high) or 1 for s in program.signals], dtype=float)
-        clamped = [*range(p), *range(program.first_row, len(ranges))]
-        self._shares = (signals / ranges[:, None])[clamped] @ operands
+        moved, inputs = (
+            x.toarray(),
+            {lag: sparse.vstack([acting[lag], load, one]).toarray() for lag in acting},
+        )
+        for lag, step in zip(lags, self._flows, strict=True):
+            moved = step @ np.vstack([moved, inputs[lag]])
+        flow = sparse.vstack([sparse.csr_matrix(moved), identity[n:]])
+        self._period = (flow @ jump).tocsr()
+        self._forward, self._backward = Powers(self._period), Powers(self._period.T.tocsr())
 
+        # What a step writes that its sensors can change: the commands, and the words in `loop.fresh`.
+        written = sparse.vstack([past[:m], memory[loop.fresh]])
+        self._kept = sparse.vstack([x, written @ flow.T], format="csr")
+        sources = [*program.commands, *(program.updates[word] for word in loop.fresh)]
+        self._from_sensors = signals[sources][:, :p].toarray()
+
+        # The box of starts is its last column, plus or minus each of the others.
+        low, high = spec.setpoint_low, spec.setpoint_high
+        centre = one.toarray()[0] + references.T @ ((high + low) / 2)
+        sides = sparse.vstack([x, load, references]).toarray().T
+        self._box = np.column_stack(
+            [sides * np.concatenate([claim.start, spec.load, (high - low) / 2]), centre]
+        )
+        self._constants = sparse.vstack([load, references, one]) @ self._box
+
+        limited = [*program.sensors, *(row.signal for row in program.rows)]
+        limits = np.array(
+            [min(-signal.low, signal.high) or signal.magnitude or 1 for signal in limited], float
+        )
+        self._shares = np.vstack([sensors.toarray(), gains @ operands]) / limits[:, None]
+        if claim.peak is not None:
+            self._shares = np.vstack([self._shares, x.toarray() / claim.peak[:, None]])
+
+    @property
+    def work(self) -> float:
+        """What has been spent on this member so far, in the units of `ClosedLoop.period_work`."""
+        return 8e6 + self._forward.work + self._backward.work
+
+    @cached_property
     @np.errstate(all="ignore")
-    def straining_corners(self, samples: int) -> list[tuple[Array, int]]:
-        """For each sensor and row, the corner that takes it nearest its limit and the sample when it does.
-
-        The most strained come first.
-        """
+    def strains(self) -> list[Strain]:
+        """For each sensor, each row, and last each state if the claim has a peak."""
         peaks, when = np.zeros(len(self._shares)), np.zeros(len(self._shares), dtype=int)
-        corners = np.ones((len(peaks), self._box.shape[1]))
-        z, stride, power, sample = self._box, 1, self._period, 0
-        while sample <= samples:
+        corners = np.ones((len(peaks), self._box.shape[1] - 1))
+        z, stride, sample = self._box, 1, 0
+        while sample <= min(self.loop.settled, self._forward.horizon):
             response = self._shares @ z
-            reach = np.abs(response).sum(axis=1)
-            higher = reach > peaks
-            peaks[higher], when[higher], corners[higher] = reach[higher], sample, _signs(response[higher])
-            z, sample = power @ z, sample + stride
+            shares = np.abs(response).sum(axis=1)
+            higher = shares > peaks
+            peaks[higher], when[higher] = shares[higher], sample
+            corners[higher] = _signs(response[higher, :-1])
+            z, sample = self._forward.apply(stride, z), sample + stride
             if sample >= 32 * stride:
-                stride, power = 2 * stride, power @ power
-        distinct: dict[bytes, tuple[Array, int]] = {}
-        for i in np.argsort(-peaks, kind="stable"):
-            corner, latest = distinct.get(corners[i].tobytes(), (corners[i], 0))
-            distinct[corner.tobytes()] = corner, max(latest, int(when[i]))
+                stride *= 2
+        return list(map(Strain, peaks.tolist(), corners, when.tolist()))
+
+    def peak_strain(self, state: int) -> Strain:
+        """The corner that takes a state highest above the operating point. The claim must have a peak."""
+        return self.strains[state - self.loop.plant.spec.n]
+
+    def straining_corners(self) -> list[Strain]:
+        """The distinct corners of `strains`, each with its latest sample. The most strained come first."""
+        distinct: dict[bytes, Strain] = {}
+        for strain in sorted(self.strains, key=lambda strain: -strain.share):
+            first = distinct.get(strain.corner.tobytes(), strain)
+            distinct[strain.corner.tobytes()] = first._replace(sample=max(first.sample, strain.sample))
         return list(distinct.values())
 
+    @cached_property
     @np.errstate(all="ignore")
-    def lingering_corners(self, sample: int, rest: Array) -> Array:
-        """For each state, the corner that leaves it highest above rest at this sample."""
-        spec = self.loop.plant
-        left = (np.linalg.matrix_power(self._period, sample) @ self._box)[: spec.n]
-        setpoints = spec.setpoint_counts * spec.sensor.step[list(spec.tracked)]
-        left[:, spec.n :] -= rest * np.concatenate([spec.load, setpoints])
-        return _signs(left)
+    def _left(self) -> Array:
+        """Each state's distance from rest at `settle_time`, for each column of the box."""
+        z = self._forward.apply(min(self.loop.settled, self._forward.horizon), self._box)
+        return z[: len(self._rest)] - self._rest @ self._constants
+
+    @property
+    def lingering_corners(self) -> Array:
+        """For each state, the corner that leaves it highest above rest at `settle_time`."""
+        return _signs(self._left[:, :-1])
+
+    @np.errstate(all="ignore")
+    def severity(self, state: int) -> float:
+        """A rough share of its bound that a state reaches, by which members are told apart.
+
+        It adds what is left of the start, any offset, and the impulse sums of rounding, noise and the rest.
+        """
+        spec, loop = self.loop.plant.spec, self.loop
+        sizes = [
+            np.full(spec.m, 0.5),
+            np.zeros(len(loop.fresh)),
+            0.5 + spec.noise / spec.sensor.step,
+            np.full(spec.m, spec.jitter / spec.period * loop.cuts),
+            np.tile(spec.disturbance, loop.cuts),
+        ]
+        total = np.abs(self.plan(state)).sum(axis=0) @ np.concatenate(sizes) + np.abs(self._left[state]).sum()
+        return float(np.nan_to_num(total / loop.certified.claim.bound[state], nan=np.inf))
 
     @np.errstate(all="ignore")
     def plan(self, state: int) -> Array:
         """How to push one state highest at the sample after the plan's last; see `interface.h`."""
-        loop, spec = self.loop, self.loop.plant
+        loop, spec = self.loop, self.loop.plant.spec
         n, m = spec.n, spec.m
-        width = len(self._period) + m + spec.p + loop.cuts * len(spec.load)
-        # Row k: how the state answers to z, k periods earlier. It is doubled until that has faded.
-        costates, power = np.eye(len(self._period))[[state]], self._period
-        while len(costates) < min(_LONGEST_PLAN, _LARGEST_PLAN // (2 * width)):
-            costates, power = np.vstack([costates, costates @ power]), power @ power
+        width = self._kept.shape[0] + m + spec.p + loop.cuts * len(spec.load)
+        # Row k: how the state answers to x and to what a step writes, k periods earlier.
+        aim = np.eye(1, self._period.shape[0], state)[0]
+        for costates in self._backward.sequences(aim, self._kept):
             sizes = np.abs(costates[:, :n]) @ loop.certified.claim.bound
-            if len(costates) >= 16 + 2 * loop.native.depth and (
-                sizes[len(sizes) * 3 // 4 :].max() < _FADED * sizes.max()
-            ):
+            faded = sizes[len(sizes) * 3 // 4 :].max() < _FADED * sizes.max()
+            if len(costates) >= min(_LONGEST_PLAN, _LARGEST_PLAN // (2 * width)):
                 break
-        costates = costates[::-1]
-        written = costates @ (self._flow @ self._written.T)
+            if faded and len(costates) >= 16 + 2 * loop.native.depth:
+                break
+        onto_x, written = np.split(costates[::-1], [n], axis=1)
 
         lag, arrival = divmod(loop.native.nominal, loop.cuts)
-        early, pushes, onward = np.zeros((len(costates), m)), [], np.eye(n)
+        early, pushes, onward = np.zeros((len(onto_x), m)), [], np.eye(n)
         for cut in reversed(range(loop.cuts)):
-            effect = onward @ loop.flows[cut]
-            pushes.append(costates[:, :n] @ effect[:, n + m :])
+            effect = onward @ self._flows[cut]
+            pushes.append(onto_x @ effect[:, n + m : -1])
             if cut == arrival:
-                early[: len(costates[lag:])] = costates[lag:, :n] @ effect[:, n : n + m]
+                early[: len(onto_x[lag:])] = onto_x[lag:] @ effect[:, n : n + m]
             onward = effect[:, :n]
         return np.nan_to_num(np.hstack([written, written @ self._from_sensors, early, *pushes[::-1]]))

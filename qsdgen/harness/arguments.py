@@ -1,13 +1,21 @@
 """Checks what a user asks of a simulation."""
 
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from qsdgen.certify.claim import Certified
-from qsdgen.common import Array
+from qsdgen.common import Array, Counts
 from qsdgen.errors import InputError
 from qsdgen.harness.loop import Scenario
+from qsdgen.harness.plant import CLOCK, Plant
+from qsdgen.kernel.equations import Equations
+from qsdgen.kernel.problem import Converter
 from qsdgen.spec.types import Spec
 
 ROUNDING = 1 + 1e-12
@@ -41,29 +49,115 @@ def _vector(name: str, value: Any, default: Array, channel: str) -> Array:
     return np.broadcast_to(values.ravel(), len(default)).astype(float)
 
 
-def read_scenario(
-    certified: Certified, plant: Spec, start: Any, setpoint: Any, load: Any, held: Any
-) -> Scenario:
-    """Whatever is None is at the upper limit that the claim allows, which for `held` is zero."""
-    spec = certified.spec
-    corner = np.pad(certified.claim.start, (0, plant.n - spec.n))
-    setpoints = _vector("setpoint", setpoint, spec.setpoint_range, "tracked sensor")
-    if (np.abs(setpoints) > spec.setpoint_range * ROUNDING).any():
+def _spans(low: Array, high: Array) -> str:
+    return " and ".join(f"{least:.9g} to {most:.9g}" for least, most in zip(low, high, strict=True))
+
+
+def _member(plant: Plant, parameters: Any) -> Array:
+    """The nominal member, but for the values given by name."""
+    member, spec = plant.nominal, plant.spec
+    if parameters is None:
+        return member
+    if not isinstance(parameters, Mapping):
+        raise InputError(f"parameters must map names to numbers, as in {{'mass': 0.5}}, not {parameters!r}")
+    names = [*(plant.names[:-1] if spec.equations else ()), *(() if spec.discrete else (CLOCK,))]
+    for name, value in parameters.items():
+        if name not in names:
+            close = difflib.get_close_matches(str(name), names, 1)
+            advice = f"did you mean {close[0]}?" if close else f"it has {', '.join(names) or 'none'}"
+            raise InputError(f"the plant has no parameter {name!r} that can be set: {advice}")
+        if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+            raise InputError(f"parameter {name} must be a finite number, not {value!r}")
+        member[plant.names.index(name)] = value
+    if not -1 < member[-1] < 1:
         raise InputError(
-            f"setpoint is {setpoints.tolist()}, but the controller takes none beyond tracking.range, "
-            f"{spec.setpoint_range.tolist()}"
+            f"{CLOCK} is {member[-1]}, but must lie between -1 and 1: 0.005 makes every time 0.5% longer"
         )
-    references = np.rint(setpoints / spec.sensor.step[list(spec.tracked)]).astype(np.int64)
-    actuator = spec.actuator
-    commands = _vector("held", held, np.zeros(spec.m), "actuator")
-    if (np.abs(commands) > actuator.reach * ROUNDING).any():
-        raise InputError(f"held is {commands.tolist()}, beyond actuator.limit, {actuator.reach.tolist()}")
-    return Scenario(
-        start=_vector("start", start, corner, "state"),
-        load=_vector("load", load, plant.load, "disturbance"),
-        references=np.clip(references, -spec.setpoint_counts, spec.setpoint_counts),
-        held=np.clip(np.rint(commands / actuator.step).astype(np.int64), actuator.low, actuator.high),
+    return member
+
+
+def _start(certified: Certified, plant: Plant, start: Any) -> Array:
+    """About the operating point."""
+    box = np.pad(certified.claim.start, (0, plant.spec.n - certified.spec.n))
+    if start is None:
+        return box
+    distance = _vector("start", start, box, "state") - plant.centre
+    # A start on the edge of the box stays on it, whatever rounding the subtraction has added.
+    on_edge = np.abs(distance) <= box * ROUNDING + np.abs(plant.centre) * math.ulp(4.0)
+    return np.where(on_edge, np.clip(distance, -box, box), distance)
+
+
+def _references(spec: Spec, plant: Plant, setpoint: Any) -> tuple[Counts, list[str]]:
+    """The setpoints in counts, and a note on each that lay past the last whole count of its range."""
+    low, high = spec.setpoint_low, spec.setpoint_high
+    if setpoint is None:
+        return high, []
+    zero, step = (values[list(spec.tracked)] for values in (plant.sensor_zero, plant.sensor.step))
+    setpoints = _vector("setpoint", setpoint, zero, "tracked sensor")
+    counts = (setpoints - zero) / step
+    # The spec's range ends less than a count past the last whole one. A raw count 0 may be half a count off.
+    slack = np.abs(zero) * math.ulp(4.0) + (0 if spec.sensor.top is None else step / 2)
+    asked_for = np.abs(setpoints - zero) <= spec.setpoint_range * ROUNDING + slack
+    if not (asked_for & (counts > low - 1) & (counts < high + 1)).all():
+        spans = _spans(zero + low * step, zero + high * step)
+        raise InputError(
+            f"setpoint is {setpoints.tolist()}, but the controller takes only {spans}; "
+            "widen tracking.range, or tracking.min and tracking.max, and build again"
+        )
+    references = np.clip(np.rint(counts).astype(np.int64), low, high)
+    return references, [
+        f"setpoint {setpoints[i]:.9g} was clamped to {zero[i] + references[i] * step[i]:.9g}, "
+        "the last whole count in its range"
+        for i in np.flatnonzero(references != np.rint(counts))
+    ]
+
+
+def _held(plant: Plant, held: Any) -> Counts:
+    """In counts."""
+    actuator, zero = plant.actuator, plant.actuator_zero
+    commands = _vector("held", held, zero, "actuator")
+    middle = zero if actuator.top is None else (actuator.base + actuator.top) / 2
+    if (np.abs(commands - middle) > actuator.reach * ROUNDING + np.abs(middle) * math.ulp(4.0)).any():
+        key = "actuator.limit" if actuator.top is None else "actuator.min and actuator.max"
+        spans = _spans(middle - actuator.reach, middle + actuator.reach)
+        raise InputError(f"held is {commands.tolist()}, beyond {key}: {spans}")
+    return np.clip(np.rint((commands - zero) / actuator.step).astype(np.int64), actuator.low, actuator.high)
+
+
+def read_scenario(
+    certified: Certified,
+    plant: Plant,
+    *,
+    start: Any = None,
+    setpoint: Any = None,
+    load: Any = None,
+    held: Any = None,
+    parameters: Any = None,
+) -> tuple[Scenario, list[str]]:
+    """The scenario that these absolute values ask for, and notes on where it differs from them.
+
+    By default the start, the setpoints and the load are at the upper limits that the claim allows, the
+    actuators at their operating counts, and the parameters nominal.
+    """
+    references, notes = _references(certified.spec, plant, setpoint)
+    scenario = Scenario(
+        member=_member(plant, parameters),
+        start=_start(certified, plant, start),
+        load=_vector("load", load, plant.spec.load, "disturbance"),
+        references=references,
+        held=_held(plant, held),
     )
+    return scenario, notes
+
+
+def _same_codes(ours: Converter, theirs: Converter) -> bool:
+    """The same steps and the same range of codes, and with raw codes the same `min`."""
+
+    def facts(converter: Converter) -> list[Any]:
+        codes = [converter.low + converter.origin, converter.high + converter.origin]
+        return [converter.step, *codes, None if converter.top is None else converter.base]
+
+    return all(map(np.array_equal, facts(ours), facts(theirs)))
 
 
 def check_other_plant(spec: Spec, other: Spec) -> None:
@@ -78,15 +172,36 @@ def check_other_plant(spec: Spec, other: Spec) -> None:
     if other.period != spec.period:
         raise InputError(f"the other plant's period is {other.period} s, but the build's is {spec.period} s")
     for key in ("sensor", "actuator"):
-        ours, theirs = getattr(spec, key), getattr(other, key)
-        if not all(np.array_equal(getattr(ours, f), getattr(theirs, f)) for f in ("step", "low", "high")):
+        if not _same_codes(getattr(spec, key), getattr(other, key)):
             raise InputError(
                 f"the other plant's [{key}] has other steps or ranges than the build's; keep them, and put "
-                f"an error of gain into plant.{'C' if key == 'sensor' else 'B'}"
+                "an error of gain into the plant"
             )
 
 
+def _without_places(equations: Equations | None) -> Equations | None:
+    return equations and replace(
+        equations, operations=tuple(replace(each, place="") for each in equations.operations)
+    )
+
+
 def same_plant(spec: Spec, other: Spec) -> bool:
-    """The other spec describes the very plant that was certified."""
-    keys = ("A", "B", "C", "E", "noise", "disturbance", "load", "delay", "jitter")
-    return all(np.array_equal(getattr(spec, key), getattr(other, key)) for key in keys)
+    """The other spec describes the very plants that were certified."""
+    keys = [
+        "noise",
+        "disturbance",
+        "load",
+        "delay",
+        "jitter",
+        "clock",
+        "discrete",
+        "operating_state",
+        "operating_input",
+    ]
+    if spec.equations is None:
+        keys += ["A", "B", "C", "D", "E"]
+    return (
+        all(np.array_equal(getattr(spec, key), getattr(other, key)) for key in keys)
+        and spec.parameters == other.parameters
+        and _without_places(spec.equations) == _without_places(other.equations)
+    )

@@ -9,25 +9,22 @@ from qsdgen.certify.claim import Certified
 from qsdgen.codegen.names import sensor_bits
 from qsdgen.errors import InputError
 from qsdgen.harness.native import ffi, load_library, render
+from qsdgen.harness.unrounded import recalled
 from qsdgen.kernel.program import Program
 from qsdgen.targets.sources import Sources
 
 
 def held_memory(program: Program, held: Sequence[int]) -> list[int]:
     """The memory of a fresh controller, but for the words that recall past commands, which are `held`."""
-    values = dict(zip(program.commands, held, strict=True))
-    numbers = range(program.first_memory, program.first_row)
-    while older := {
-        number: values[source]
-        for number, source in zip(numbers, program.updates, strict=True)
-        if source in values and number not in values
-    }:
-        values |= older
-    return [int(values.get(number, 0)) for number in numbers]
+    counts = dict(zip(program.commands, held, strict=True))
+    return [int(counts.get(source, 0)) for source, _ in recalled(program)]
 
 
 class CompiledController:
-    """One freshly initialised instance of the controller in `sources`. A `Stepper`."""
+    """One freshly initialised instance of the controller in `sources`. A `Stepper`.
+
+    It takes and gives what the C does: raw codes where the spec has them, and else signed counts.
+    """
 
     def __init__(self, certified: Certified, sources: Sources) -> None:
         name, self.program = certified.spec.name, certified.program
@@ -52,9 +49,12 @@ class CompiledController:
         ffi().memmove(self.state, b"\xa5" * self.functions.size, self.functions.size)
         self.functions.init(self.state)
 
-    def set_reference(self, counts: Sequence[int]) -> None:
-        """Call `NAME_set_reference`."""
-        self.functions.refer(self.state, self._checked(counts, len(self.program.references), "setpoint"))
+    def set_reference(self, counts: Sequence[int]) -> int | None:
+        """Call `NAME_set_reference`, and return its status. That of a folder of format 1 has none."""
+        status = self.functions.refer(
+            self.state, self._checked(counts, len(self.program.references), "setpoint")
+        )
+        return None if status < 0 else int(status)
 
     def step(self, sensors: Sequence[int]) -> tuple[list[int], int]:
         """Call `NAME_step`, and return the commands and the status."""
@@ -70,7 +70,7 @@ class CompiledController:
         return list(words)
 
     def hold(self, commands: Sequence[int]) -> None:
-        """Make a fresh controller recall that the actuators have been at these counts."""
+        """Make a fresh controller recall that the actuators have been at these counts (not codes)."""
         self.functions.poke(self.state, held_memory(self.program, commands))
 
     def _checked(self, values: Any, size: int, what: str) -> list[int]:

@@ -6,16 +6,22 @@ from collections.abc import Iterator, Sequence
 from qsdgen.codegen.names import sensor_bits
 from qsdgen.fixedpoint.interpreter import Interpreter
 from qsdgen.harness.compiled import CompiledController, held_memory
+from qsdgen.harness.unrounded import recalled
 from qsdgen.kernel.program import Program, Signal
 
+_NOT_PROVED = "the C is not the program that was proved"
 _BURST = 12
 """Steps between one initialisation and the next, over made-up inputs."""
 
 
 def affordable_steps(program: Program) -> int:
-    """How many steps the interpreter takes in about a twentieth of a second, within limits."""
+    """How many steps the interpreter takes in about a twentieth of a second, within limits.
+
+    They always suffice to pass through the longest delay twice.
+    """
     work = 100 + 8 * len(program.signals) + sum(len(row.terms) for row in program.rows)
-    return max(100, min(1000, 400_000 // work))
+    longest = max((age for _, age in recalled(program)), default=0)
+    return max(100, 2 * longest + 2, min(1000, 400_000 // work))
 
 
 def difference(sensors: Sequence[int], sample: int, ours: object, theirs: object) -> str:
@@ -29,50 +35,57 @@ def replay_faults(
     samples: Sequence[Sequence[int]],
     held: Sequence[int] = (),
 ) -> list[str]:
-    """The first difference, if any, over these samples from a fresh start."""
+    """The first difference, if any, over these samples from a fresh start. Only `held` is in counts."""
     program = controller.program
     compiled, exact = controller.another(), Interpreter(program)
-    compiled.set_reference(references)
-    exact.set_reference(references)
+    status, due = compiled.set_reference(references), exact.set_reference(references)
+    if status not in (None, due):
+        return [f"{_NOT_PROVED}: setpoints {list(references)} gave status {status} instead of {due}"]
     if any(held):
         compiled.hold(held)
         exact.memory = held_memory(program, held)
     for index, sensors in enumerate(samples):
         ours, theirs = compiled.step(sensors), exact.step(sensors)
         if ours != theirs:
-            return [f"the C is not the program that was proved: {difference(sensors, index, ours, theirs)}"]
+            return [f"{_NOT_PROVED}: {difference(sensors, index, ours, theirs)}"]
         for word, got, wanted in zip(program.memory, compiled.memory, exact.memory, strict=True):
             if got != wanted:
                 return [
-                    f"the C is not the program that was proved: at step {index}, sensors {list(sensors)} "
+                    f"{_NOT_PROVED}: at step {index}, sensors {list(sensors)} "
                     f"left {got} in {word.name} instead of {wanted}"
                 ]
     return []
 
 
-def _counts(rng: random.Random, signals: Sequence[Signal], limit: int, style: int) -> list[int]:
+def _codes(rng: random.Random, signals: Sequence[Signal], limit: int, style: int) -> list[int]:
     if style == 0:  # the edges of each range and of the C type
-        edges = [(s.low, s.high, s.low - 1, s.high + 1, -limit, limit - 1, 0) for s in signals]
+        edges = [
+            (s.low_code, s.high_code, s.low_code - 1, s.high_code + 1, -limit, limit - 1, s.origin)
+            for s in signals
+        ]
         return [max(-limit, min(limit - 1, rng.choice(choices))) for choices in edges]
     if style == 1:  # in range, and as large as can be
-        return [rng.choice((s.low, s.high)) for s in signals]
+        return [rng.choice((s.low_code, s.high_code)) for s in signals]
     shift = rng.randrange(max((s.magnitude for s in signals), default=0).bit_length() + 1)
     if style == 2:  # one at a time, so that no other term can hide a wrong one
         chosen = rng.randrange(len(signals) or 1)
-        return [rng.randint(s.low, s.high) >> shift if i == chosen else 0 for i, s in enumerate(signals)]
-    return [rng.randint(s.low, s.high) >> shift for s in signals]
+        return [
+            s.origin + (rng.randint(s.low, s.high) >> shift if i == chosen else 0)
+            for i, s in enumerate(signals)
+        ]
+    return [s.origin + (rng.randint(s.low, s.high) >> shift) for s in signals]
 
 
 def _bursts(program: Program) -> Iterator[tuple[list[int], list[list[int]]]]:
     rng, limit = random.Random(0), 2 ** (sensor_bits(program) - 1)
     steps = affordable_steps(program)
     for index in range(steps // _BURST):
-        samples = [_counts(rng, program.sensors, limit, index % 4) for _ in range(_BURST)]
-        yield _counts(rng, program.references, limit, index % 4), samples
+        samples = [_codes(rng, program.sensors, limit, index % 4) for _ in range(_BURST)]
+        yield _codes(rng, program.references, limit, index % 4), samples
     # Lasting extremes drive the memory into its clamps, on one side and then on the other.
-    extreme = _counts(rng, program.sensors, limit, 1)
-    opposite = [s.low + s.high - count for s, count in zip(program.sensors, extreme, strict=True)]
-    yield [0] * len(program.references), [extreme] * (steps // 6) + [opposite] * (steps // 3)
+    extreme = _codes(rng, program.sensors, limit, 1)
+    opposite = [s.low_code + s.high_code - code for s, code in zip(program.sensors, extreme, strict=True)]
+    yield [s.origin for s in program.references], [extreme] * (steps // 6) + [opposite] * (steps // 3)
 
 
 def extreme_faults(controller: CompiledController) -> list[str]:

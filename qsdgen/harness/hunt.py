@@ -1,8 +1,8 @@
-"""Tries to break a build's claim, by running its compiled C against the continuous plant."""
+"""Tries to break a build's claim, by running its compiled C against the plant."""
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,18 @@ from qsdgen.harness.adversary import Adversary
 from qsdgen.harness.compiled import CompiledController
 from qsdgen.harness.conformance import affordable_steps, extreme_faults, replay_faults
 from qsdgen.harness.cycles import WINDOW, LimitCycle, find_cycle
-from qsdgen.harness.loop import TRIALS, ClosedLoop, Mood, Scenario
-from qsdgen.harness.plant import rest_faults, rest_matrix
+from qsdgen.harness.loop import TRIALS, ClosedLoop, Scenario, Signals
+from qsdgen.harness.members import MemberSearch, member_at
+from qsdgen.harness.plant import wire
+from qsdgen.spec.types import Spec
 from qsdgen.targets.sources import Sources
 
 _RUN_WORK = 1e5
 """What Python spends on a run, in the units of `ClosedLoop.period_work`."""
+_MEMBER_WORK = 2e6
+"""And on setting up a member of a family and finding its rest point."""
+_FAMILY_WORK = 4e9
+"""The least effort for a family, which has more to search and dearer runs."""
 _CYCLE_RUNS = 8
 
 
@@ -36,6 +42,10 @@ class Hunt:
     """The largest that was found."""
     bound_over_worst: float | None
     """The certified ripple over the ripple seen; None where nothing moved."""
+    peak: Array | None = None
+    """Each state's greatest distance from the operating point, at any time."""
+    parameters: dict[str, float] = field(default_factory=dict)
+    """The values of the ranged parameters, and the error of `timing.clock`, at which the ripple was worst."""
 
     def to_dict(self) -> dict[str, Any]:
         """The same, ready for JSON."""
@@ -43,6 +53,7 @@ class Hunt:
         return {
             **vars(self),
             "worst": self.worst.tolist(),
+            "peak": None if self.peak is None else self.peak.tolist(),
             "faults": list(self.faults),
             "limit_cycle": cycle and {**vars(cycle), "amplitude": cycle.amplitude.tolist()},
         }
@@ -58,134 +69,184 @@ class Hunt:
             steps=data["steps"],
             limit_cycle=cycle and LimitCycle(cycle["period"], np.array(cycle["amplitude"]), cycle["exact"]),
             bound_over_worst=data["bound_over_worst"],
+            peak=None if data.get("peak") is None else np.array(data["peak"], dtype=float),
+            parameters=dict(data.get("parameters", {})),
         )
 
 
 class _Hunter:
     """Makes runs from points of the box [start; load; setpoints], scaled to -1..1, and keeps the tally."""
 
-    def __init__(self, loop: ClosedLoop) -> None:
+    def __init__(self, loop: ClosedLoop, members: MemberSearch) -> None:
         self.loop, self.spec, self.claim = loop, loop.certified.spec, loop.certified.claim
-        self.adversary = Adversary(loop)
+        self.members, self.suspects = members, members.suspects()
         self.random = np.random.default_rng(0)
-        self.settled = -(-loop.watch // loop.cuts)
-        self.lingering = self.adversary.lingering_corners(self.settled, rest_matrix(loop.certified))
-        self.worst = np.zeros(self.spec.n)
-        self.faults: dict[str | int, str] = {}
-        self.runs, self.steps, self.work = 0, 0, 0.0
+        self.worst, self.peak = np.zeros(self.spec.n), np.zeros(self.spec.n)
+        self.worst_member = loop.plant.nominal
+        """That of the run with the most ripple."""
+        self.faults: dict[object, str] = {}
+        self.runs, self.steps, self.work = 0, 0, members.work
 
-    def begin(self, point: Array, mood: Mood) -> None:
+    def begin(self, member: Array, point: Array, signals: Signals) -> None:
         spec = self.spec
         start, load, setpoints = np.split(point, [spec.n, spec.n + len(spec.load)])
-        references = np.rint(setpoints * spec.setpoint_counts).astype(np.int64)
-        scenario = Scenario(
-            start * self.claim.start, load * spec.load, references, np.zeros(spec.m, np.int64)
-        )
-        self.loop.begin(scenario, mood, self.runs)
+        low, high = spec.setpoint_low, spec.setpoint_high
+        references = np.rint((high + low + setpoints * (high - low)) / 2).astype(np.int64)
+        held = np.zeros(spec.m, np.int64)
+        scenario = Scenario(member, start * self.claim.start, load * spec.load, references, held)
+        self.loop.begin(scenario, signals, self.runs)
 
     def finish(self, samples: int) -> None:
         loop = self.loop
         loop.advance(samples * loop.cuts)
         self.runs += 1
         self.steps += loop.native.samples
-        self.work += _RUN_WORK + samples * loop.period_work
+        self.work += _RUN_WORK + loop.work + (_MEMBER_WORK if self.spec.is_family else 0)
         for kind, text in loop.mishaps().items():
             if kind not in self.faults:
                 self.faults[kind] = text + self._origin()
-        if (worst := loop.worst) is not None:
-            if (worst > self.worst).any():
-                for state, text in loop.excesses().items():
-                    if worst[state] > self.worst[state]:
-                        self.faults[state] = text + self._origin()
+        for state, text in loop.overshoots().items():
+            if loop.peak[state] > self.peak[state]:
+                self.faults["peak", state] = text + self._origin()
+        self.peak = np.maximum(self.peak, loop.peak)
+        if (worst := loop.worst) is not None and (worst > self.worst).any():
+            for state, text in loop.excesses().items():
+                if worst[state] > self.worst[state]:
+                    self.faults["bound", state] = text + self._origin()
+            if (worst / self.spec.scale).max() > (self.worst / self.spec.scale).max():
+                self.worst_member = loop.scenario.member
             self.worst = np.maximum(self.worst, worst)
 
     def _origin(self) -> str:
-        scenario = self.loop.scenario
-        parts = {"start": scenario.start, "load": scenario.load, "setpoint": self.loop.setpoint}
+        """The arguments of `simulate` that begin this run again."""
+        plant, scenario = self.loop.plant, self.loop.scenario
+        parts = {
+            "start": plant.centre + scenario.start,
+            "load": scenario.load,
+            "setpoint": self.loop.setpoint,
+        }
         listed = {key: ", ".join(f"{value:.6g}" for value in values) for key, values in parts.items()}
-        return ", from " + " and ".join(f"{key} [{text}]" for key, text in listed.items() if text)
+        origin = ", from " + " and ".join(f"{key} [{text}]" for key, text in listed.items() if text)
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in plant.describe(scenario.member).items())
+        return f"{origin}, with {values}" if values else origin
 
     def random_point(self, style: int) -> Array:
-        """A corner, a point inside, or one near the origin, where other cycles may lie."""
-        point = 2 * self.random.random(int(self.lingering.shape[1])) - 1
+        """A corner, a point inside, or one near the middle, where other cycles may lie."""
+        point = 2 * self.random.random(self.spec.n + len(self.spec.load) + len(self.spec.tracked)) - 1
         if style % 3 == 0:
             return np.sign(point)
         return point if style % 3 == 1 else point * 10.0 ** self.random.uniform(-3, 0)
 
+    def random_member(self, style: int, suspect: Array) -> Array:
+        """The suspect, a corner, a member inside, or the worst so far with one value drawn again.
+
+        So what the linearisation misses is still searched for.
+        """
+        plant = self.loop.plant
+        if not plant.ranged or style % 4 == 1:
+            return suspect
+        position = 2 * self.random.random(len(plant.ranged)) - 1
+        if style % 4 != 3:
+            return member_at(plant, position if style % 4 else np.sign(position))
+        member, entry = self.worst_member.copy(), self.random.choice(plant.ranged)
+        member[entry] = member_at(plant, np.clip(2 * position, -1, 1))[entry]
+        return member
+
     def compare(self) -> list[str]:
         """The C against the interpreter, through a transient and over extreme inputs."""
         loop, samples = self.loop, affordable_steps(self.loop.certified.program)
-        self.begin(self.lingering[0], "RANDOM")
+        self.begin(self.suspects[0].member, self.suspects[0].lingering_corners[0], "RANDOM")
         loop.record(samples, 0)
         self.finish(samples)
-        references, sensors = loop.scenario.references.tolist(), loop.log[0].tolist()
+        references, sensors = loop.reference_codes, loop.log[0].tolist()
         return replay_faults(loop.controller, references, sensors) or extreme_faults(loop.controller)
 
     def strain(self, work: float) -> None:
-        """Short runs from the corners that come nearest to clipping or saturating."""
-        for corner, peak in self.adversary.straining_corners(self.settled):
+        """Short runs from the corners that come nearest to clipping, saturating or passing the peak."""
+        cases = [(strain, each.member) for each in self.suspects for strain in each.straining_corners()]
+        for strain, member in sorted(cases, key=lambda case: -case[0].share):
             for side in (1, -1):
-                self.begin(side * corner, "HARSH")
-                self.finish(16 + 2 * peak)
+                self.begin(member, side * strain.corner, "HARSH")
+                self.finish(16 + 2 * strain.sample)
             if self.work > work:
                 return
 
     def seek_cycle(self, work: float) -> LimitCycle | None:
         """Quiet runs, each of which ends with a search for a limit cycle."""
-        loop, cycles, onset = self.loop, [], self.settled + WINDOW // 4
-        for index in range(_CYCLE_RUNS):
-            self.begin(self.random_point(index), "QUIET")
+        loop, cycles, onset = self.loop, [], self.loop.settled + WINDOW // 4
+        members = itertools.cycle([loop.plant.nominal, *(suspect.member for suspect in self.suspects)])
+        for index, member in zip(range(_CYCLE_RUNS), members, strict=False):
+            self.begin(member, self.random_point(index), "QUIET")
             loop.advance(onset * loop.cuts)
             loop.record(WINDOW, WINDOW * loop.cuts)
             self.finish(onset + WINDOW)
             if not loop.diverged:
-                states = loop.path[:, : self.spec.n]
-                cycles.append(find_cycle(loop.log[1], states, self.spec.period, self.claim.bound))
+                cycles.append(
+                    find_cycle(
+                        loop.log[1], loop.path[:, : self.spec.n], loop.plant.period(member), self.claim.bound
+                    )
+                )
             if self.work > work:
                 break
         return max(filter(None, cycles), key=lambda c: (c.amplitude / self.claim.bound).max(), default=None)
 
-    def pursue(self, point: Array, plan: Array | None, first: int, tail: int) -> None:
-        """One run to `tail` samples past `settle_time`, with a plan to follow from sample `first` on."""
-        loop, samples = self.loop, self.settled + tail
-        self.begin(point, "HARSH")
+    def pursue(self, member: Array, point: Array, plan: Array | None, first: int, samples: int) -> None:
+        """One run of so many samples or more, with a plan to follow from sample `first` on."""
+        loop = self.loop
+        self.begin(member, point, "HARSH")
         if plan is not None:
             loop.follow(plan, first)
             samples = max(samples, first + len(plan))
             if self.spec.noise.any():
-                self.work += (samples - max(first, 0)) * TRIALS * loop.step_work
+                trial = loop.step_work + len(loop.certified.program.memory) / 2
+                self.work += (samples - max(first, 0)) * TRIALS * trial
         self.finish(samples)
 
-    def _plan(self, state: int) -> Array | None:
+    def _plan(self, adversary: Adversary, state: int) -> Array | None:
         spec = self.spec
         if not (spec.noise.any() or spec.disturbance.any() or spec.jitter):
             return None
-        plan = self.adversary.plan(state)
-        self.work += 3 * _RUN_WORK + plan.size * (spec.n + 10)
+        before, plan = adversary.work, adversary.plan(state)
+        self.work += 3 * _RUN_WORK + plan.size * (spec.n + 10) + adversary.work - before
         return plan
 
+    def aim(self, state: int, side: int, tail: int) -> None:
+        """Push a state to one side, on top of its transient: at `settle_time`, and at its peak."""
+        adversary, settled = self.members.worst_for(state), self.loop.settled
+        member, corner = adversary.member, side * adversary.lingering_corners[state]
+        plan = self._plan(adversary, state)
+        if plan is None:
+            self.pursue(member, corner, None, 0, settled + tail)
+            return
+        self.pursue(member, corner, side * plan, settled - len(plan), settled + tail)
+        if self.claim.peak is not None:
+            _, corner, sample = adversary.peak_strain(state)
+            self.pursue(member, side * corner, side * plan, sample - len(plan), sample + 2)
+
     def chase(self, work: float) -> None:
-        """Aim at each state in turn, first from its lingering corners and then from random points."""
+        """Aim at each state in turn, first from its worst corners and then from random points."""
         order = np.argsort(-self.worst / self.claim.bound, kind="stable").tolist()
-        tail = min(max(4 * self.settled, 2000), 20_000)
+        settled = self.loop.settled
+        tail = min(max(4 * settled, 2000), 20_000)
+        if self.loop.plant.ranged:
+            tail //= 4  # more members are worth more than longer runs
         for side, state in itertools.product((1, -1), order):
-            # The plan comes to a head at settle_time, on top of what is left of the transient.
-            plan = self._plan(state)
-            first = self.settled - (0 if plan is None else len(plan))
-            self.pursue(side * self.lingering[state], None if plan is None else side * plan, first, tail // 8)
+            self.aim(state, side, tail // 8)
             if self.work > 0.7 * work:
                 break
         for state in itertools.cycle(order):
-            plan = self._plan(state)
+            adversary = self.members.worst_for(state)
+            plan = self._plan(adversary, state)
             for index in range(12):
                 if self.work > work:
                     return
-                self.pursue(self.random_point(index), plan if index % 4 else None, self.settled - index, tail)
+                member, point = self.random_member(index, adversary.member), self.random_point(index)
+                self.pursue(member, point, plan if index % 4 else None, settled - index, settled + tail)
 
 
-def work_budget(states: int) -> float:
+def work_budget(spec: Spec) -> float:
     """The effort of one hunt, in the units of `ClosedLoop.period_work`."""
-    return 1e9 * min(max(0.15 * states, 0.5), 3.5)
+    return _FAMILY_WORK if spec.is_family else 1e9 * min(max(0.15 * spec.n, 0.5), 3.5)
 
 
 def hunt(certified: Certified, sources: Sources, progress: Progress = silent) -> Hunt:
@@ -195,14 +256,18 @@ def hunt(certified: Certified, sources: Sources, progress: Progress = silent) ->
     """
     spec = certified.spec
     progress("compiling the C for this machine")
-    hunter = _Hunter(ClosedLoop(certified, CompiledController(certified, sources), spec))
-    work = work_budget(spec.n)
+    loop = ClosedLoop(certified, CompiledController(certified, sources), wire(spec))
+    work = work_budget(spec)
+    if loop.plant.ranged:
+        progress("choosing the parameters to hunt at")
+    hunter = _Hunter(loop, MemberSearch(loop, 0.3 * work))
+    spent, left = hunter.work, max(work - hunter.work, 0.5 * work)
     progress("comparing the C with the program that was proved")
-    faults = hunter.compare() + rest_faults(certified)
+    faults = hunter.compare() + loop.rest_points.faults()
     progress("hunting for the worst case")
-    hunter.strain(0.15 * work)
-    cycle = hunter.seek_cycle(0.3 * work)
-    hunter.chase(work)
+    hunter.strain(spent + 0.15 * left)
+    cycle = hunter.seek_cycle(spent + 0.3 * left)
+    hunter.chase(spent + left)
     assert spec.scale is not None
     seen = float((hunter.worst / spec.scale).max())
     return Hunt(
@@ -212,4 +277,6 @@ def hunt(certified: Certified, sources: Sources, progress: Progress = silent) ->
         steps=hunter.steps,
         limit_cycle=cycle,
         bound_over_worst=certified.ripple / seen if seen > 1e-9 * certified.ripple else None,
+        peak=hunter.peak,
+        parameters=loop.plant.describe(hunter.worst_member),
     )

@@ -9,12 +9,15 @@ import numpy as np
 from qsdgen.certify.claim import Certified
 from qsdgen.common import Array, Counts
 from qsdgen.harness.compiled import CompiledController
+from qsdgen.harness.dynamics import dynamics
 from qsdgen.harness.native import ffi, load_library, render
-from qsdgen.harness.plant import arrival, divide_period, in_periods, rest_matrix, tick_flows
+from qsdgen.harness.plant import Plant
+from qsdgen.harness.rest import RestPoints
+from qsdgen.harness.timeline import arrival, divide_period, in_periods
 from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, SENSOR_OUT_OF_RANGE
-from qsdgen.spec.types import Spec
 
-Mood = Literal["QUIET", "RANDOM", "HARSH"]
+Signals = Literal["QUIET", "RANDOM", "HARSH"]
+"""How noise, jitter and disturbance are chosen; see `interface.h`."""
 
 TRIALS = 6
 """How many choices of noise the adversary tries at a sample."""
@@ -29,8 +32,10 @@ _STATUS_WORDS = {
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """How one run begins."""
+    """How one run begins: the state about the operating point, and the setpoints and commands in counts."""
 
+    member: Array
+    """Which plant of the family runs; see `Plant`."""
     start: Array
     load: Array
     references: Counts
@@ -38,50 +43,59 @@ class Scenario:
 
 
 class ClosedLoop:
-    """A compiled controller around a linear plant, ready for any number of runs.
+    """A compiled controller around a plant, ready for any number of runs.
 
-    `plant` is the certified spec, or one with its converters whose first states are the certified ones.
+    `plant` is the certified one, or one with its converters whose first states are the certified ones.
     `lead` is the time from the start of a run to its first sample, in periods.
     """
 
     def __init__(
-        self, certified: Certified, controller: CompiledController, plant: Spec, lead: Fraction = Fraction(0)
+        self, certified: Certified, controller: CompiledController, plant: Plant, lead: Fraction = Fraction(0)
     ) -> None:
         self.certified, self.controller, self.plant = certified, controller, plant
-        self.timeline = timeline = divide_period(plant, -lead)
-        self.flows = tick_flows(plant, timeline)
-        self.reading = plant.C / plant.sensor.step[:, None]
+        spec, program = plant.spec, certified.program
+        n, m, p, q = spec.n, spec.m, spec.p, len(spec.load)
+        self.timeline = timeline = divide_period(spec, -lead)
         self.cuts, self.first_tick = len(timeline.cuts), timeline.tick(-lead)
-        self.watch = max(0, timeline.tick(in_periods(plant, certified.claim.settle_time)))
-        self._lead_time = -timeline.seconds(self.first_tick)
-        self._rest_matrix = rest_matrix(certified)
-        n, m, p, q = plant.n, plant.m, plant.p, plant.E.shape[1]
-        program = certified.program
+        self.watch = max(0, timeline.tick(in_periods(spec, certified.claim.settle_time)))
+        self.settled = -(-self.watch // self.cuts)
+        """The first sample that is not before `settle_time`."""
+        self.rest_points = RestPoints(certified, plant)
+        self.fresh = [
+            word
+            for word, source in enumerate(program.updates)
+            if not program.first_memory <= source < program.first_row
+        ]
+        """The words of memory that are not copies of other words."""
+        self._dynamics = dynamics(plant, timeline, certified.claim.bound)
+        self._member: Array | None = None
 
         # Work is counted in rough nanoseconds, from sizes alone, so that budgets are repeatable.
         self.step_work = 15 + sum(3 + 0.4 * len(row.terms) for row in program.rows)
-        self.period_work = self.step_work + p * (4 + n / 2) + self.cuts * (6 + n + 0.2 * n * (n + m + q))
+        self.period_work = self.step_work + p * (4 + n / 2) + self.cuts * (6 + n + self._dynamics.tick_work)
 
-        source = render("loop.c", n=n, m=m, p=p, q=q, trials=TRIALS)
-        self.library = load_library({"loop.c": source}, "-O3", "-ffp-contract=off")
+        source = render("loop.c", n=n, m=m, p=p, q=q, trials=TRIALS, **self._dynamics.context)
+        self.library = load_library({"loop.c": source}, "-O3", "-ffp-contract=off", libc=not plant.is_linear)
         self.native = native = ffi().new("Loop *")
         self._buffers: dict[str, Any] = {}
         self._trial = controller.another()
         native.controller, native.state = controller.functions, controller.state
-        native.trial, native.words = self._trial.state, len(program.memory)
+        native.trial, native.words = self._trial.state, len(self.fresh)
         native.cuts, native.watch = self.cuts, self.watch
         native.earliest, native.nominal, native.latest = (
-            timeline.tick(arrival(plant, share)) for share in (-1, 0, 1)
+            timeline.tick(arrival(spec, share)) for share in (-1, 0, 1)
         )
         native.depth = 1 << (native.latest // self.cuts + 1).bit_length()
         native.slots = 1 << native.latest.bit_length()
-        self._attach("flows", self.flows.transpose(0, 2, 1))
-        self._attach("reading", self.reading)
-        self._attach("noise", plant.noise / plant.sensor.step)
-        self._attach("disturbance", plant.disturbance)
+        for field, values in self._dynamics.fields.items():
+            self._attach(field, values)
+        self._attach("fresh", self.fresh)
+        self._attach("noise", spec.noise / plant.sensor.step)
+        self._attach("disturbance", spec.disturbance)
         for name, converter in (("sensor", plant.sensor), ("command", plant.actuator)):
             self._attach(f"{name}_low", converter.low)
             self._attach(f"{name}_high", converter.high)
+            self._attach(f"{name}_origin", converter.origin)
         self._attach("memory", np.zeros(len(program.memory)))
         self._attach("levels", np.zeros(p + q))
         self._dwells = self._attach("dwells", np.zeros(p + q))
@@ -95,6 +109,9 @@ class ClosedLoop:
         self.rest = self._attach("rest", np.zeros(n))
         self._worst = self._attach("worst", np.zeros(n))
         self._worst_tick = self._attach("worst_tick", np.zeros(n))
+        self.peak = self._attach("peak", np.zeros(n))
+        """Each state's greatest distance from the operating point, from the first sample on."""
+        self._peak_tick = self._attach("peak_tick", np.zeros(n))
         self.record(0, 0)
 
     def _attach(self, field: str, values: Any) -> Any:
@@ -105,22 +122,26 @@ class ClosedLoop:
         setattr(self.native, field, self._buffers[field])
         return array
 
-    def begin(self, scenario: Scenario, mood: Mood, seed: int) -> None:
+    def begin(self, scenario: Scenario, signals: Signals, seed: int) -> None:
         """Start a run, with the controller freshly initialised."""
-        native, spec = self.native, self.certified.spec
-        self.scenario = scenario
+        native, self.scenario = self.native, scenario
+        if self._member is None or not np.array_equal(self._member, scenario.member):
+            self._member = scenario.member
+            for field, values in self._dynamics.member_fields(scenario.member).items():
+                self._attach(field, values)
         self.controller.reset()
-        self.controller.set_reference(scenario.references.tolist())
+        self.controller.set_reference(self.reference_codes)
         if scenario.held.any():
             self.controller.hold(scenario.held.tolist())
         self.x[:], self._load[:] = scenario.start, scenario.load
         self.applied[:] = self._queue[:] = scenario.held
-        load = scenario.load if len(scenario.load) == len(spec.load) else np.zeros_like(spec.load)
-        self.rest[: spec.n] = self._rest_matrix @ np.concatenate([load, self.setpoint])
-        self._worst[:], self._dwells[:], self._due[:] = 0, 0, -1
+        rest = self.rest_points.find(scenario.member, scenario.load, scenario.references)
+        self._rests, self.rest[:] = rest is not None, 0.0 if rest is None else rest
+        self._worst[:], self.peak[:], self._dwells[:], self._due[:] = 0, 0, 0, -1
+        native.effort, native.wasted = 0, -1
         native.tick, native.cut = self.first_tick, self.first_tick % self.cuts
         native.samples, native.flags, native.applied = 0, 0, -1
-        native.mood = getattr(self.library, mood)
+        native.signals = getattr(self.library, signals)
         native.random = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
         native.plan = native.gains = ffi().NULL
         native.log_room = native.path_room = 0
@@ -135,7 +156,7 @@ class ClosedLoop:
 
     def record(self, samples: int, ticks: int) -> None:
         """Keep the next so many samples in `log`, and the next so many ticks in `path`."""
-        plant = self.plant
+        plant = self.plant.spec
         self._log = self._attach("log", np.empty((samples, plant.p + plant.m + 1), np.int32))
         self._path = self._attach("path", np.empty((ticks, plant.n + plant.m)))
         self.native.log_room, self.native.path_room = samples, ticks
@@ -143,13 +164,19 @@ class ClosedLoop:
     def advance(self, tick: int) -> None:
         """Run up to a tick, unless the plant diverges first."""
         stride = self.cuts * (1 + int(_WORK_PER_CALL / self.period_work))
+        steps = 1 + int(_WORK_PER_CALL / max(1.0, self._dynamics.step_work))
         while self.native.tick < tick and not self.diverged:
-            self.library.qsdgenAdvance(self.native, min(stride, tick - self.native.tick))
+            self.library.qsdgenAdvance(self.native, min(stride, tick - self.native.tick), steps)
+
+    @property
+    def work(self) -> float:
+        """What this run has cost so far."""
+        return float(self.native.samples * self.period_work + self.native.effort * self._dynamics.step_work)
 
     @property
     def log(self) -> tuple[Counts, Counts, Counts]:
-        """The sensors, commands and status of each sample recorded."""
-        rows, p = self._log[: len(self._log) - self.native.log_room].astype(np.int64), self.plant.p
+        """The sensors and commands, as codes, and the status of each sample recorded."""
+        rows, p = self._log[: len(self._log) - self.native.log_room].astype(np.int64), self.plant.spec.p
         return rows[:, :p], rows[:, p:-1], rows[:, -1]
 
     @property
@@ -159,9 +186,15 @@ class ClosedLoop:
 
     @property
     def setpoint(self) -> Array:
-        """This run's setpoints, in the sensors' units."""
-        spec = self.certified.spec
-        return self.scenario.references * spec.sensor.step[list(spec.tracked)]
+        """This run's setpoints, as absolute values in the sensors' units."""
+        tracked = list(self.certified.spec.tracked)
+        return self.plant.sensor_zero[tracked] + self.scenario.references * self.plant.sensor.step[tracked]
+
+    @property
+    def reference_codes(self) -> list[int]:
+        """The same, as `NAME_set_reference` takes them."""
+        pairs = zip(self.scenario.references.tolist(), self.certified.program.references, strict=True)
+        return [count + signal.origin for count, signal in pairs]
 
     @property
     def diverged(self) -> bool:
@@ -174,12 +207,13 @@ class ClosedLoop:
         return self._worst[: self.certified.spec.n].copy() if self.native.tick >= self.watch else None
 
     def time(self, tick: int | Counts) -> Array:
-        """Seconds from the start of the run."""
-        return self.timeline.seconds(tick) + self._lead_time
+        """Seconds from the start of the run, which a wrong clock stretches."""
+        period = self.plant.period(self.scenario.member)
+        return self.timeline.periods(tick) * period - self.timeline.periods(self.first_tick) * period
 
     def mishaps(self) -> dict[str, str]:
         """By kind, the first of each thing that cannot happen inside the certified region."""
-        native, plant, found = self.native, self.plant, {}
+        native, plant, found = self.native, self.plant.spec, {}
 
         def when(event: Any) -> str:
             return f"at {self.time(event.sample * self.cuts):.6g} s"
@@ -196,6 +230,8 @@ class ClosedLoop:
             found["diverged"] = (
                 f"{state} diverged or stopped being a number at {self.time(native.tick):.6g} s"
             )
+        if not self._rests:
+            found["restless"] = "no rest point was found for this load and these setpoints"
         return found
 
     def excesses(self) -> dict[int, str]:
@@ -207,4 +243,15 @@ class ClosedLoop:
             i: f"{spec.states[i]} was {worst[i]:.6g} from rest at {self.time(self._worst_tick[i]):.6g} s, "
             f"beyond its bound of {bound[i]:.6g}"
             for i in np.flatnonzero(~(worst <= bound)).tolist()
+        }
+
+    def overshoots(self) -> dict[int, str]:
+        """By state, how far it went beyond the claim's peak, if there is one."""
+        spec, claimed = self.certified.spec, self.certified.claim.peak
+        if claimed is None:
+            return {}
+        return {
+            i: f"{spec.states[i]} was {self.peak[i]:.6g} from the operating point at "
+            f"{self.time(self._peak_tick[i]):.6g} s, beyond its peak of {claimed[i]:.6g}"
+            for i in np.flatnonzero(~(self.peak[: spec.n] <= claimed)).tolist()
         }

@@ -31,8 +31,8 @@ def render(template: str, **context: Any) -> str:
     return environment().get_template(f"harness/{template}.j2").render(context)
 
 
-def load_library(files: Sources, *flags: str) -> Any:
-    """The library that these files make, given by relative path.
+def load_library(files: Sources, *flags: str, libc: bool = False) -> Any:
+    """The library that these files make, given by relative path. Pass `libc` if they need <math.h>.
 
     Libraries are remembered by their whole text and each is loaded from a path of its own, so changed
     code under an old name is never taken for the old.
@@ -46,7 +46,7 @@ def load_library(files: Sources, *flags: str) -> Any:
             sources = [Path(scratch, name) for name in files if name.endswith(".c")]
             output = Path(scratch, key.hex()[:16] + LIBRARY_SUFFIX)
             try:
-                compiler.shared_library(sources, output, flags=["-fvisibility=hidden", *flags])
+                compiler.shared_library(sources, output, flags=["-fvisibility=hidden", *flags], libc=libc)
                 _loaded[key] = ffi().dlopen(str(output), ffi().RTLD_NOW)
             except InputError as error:
                 raise InputError(str(error).replace(str(Path(scratch, "src")), "src")) from None

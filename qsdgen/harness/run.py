@@ -30,17 +30,20 @@ _SUMMARIES: dict[Verdict, str] = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trace:
-    """A whole run, in the spec's units unless it says counts. Each array has a row for each instant."""
+    """A whole run, as absolute values in the spec's units unless it says codes.
+
+    Each array has a row for each instant.
+    """
 
     times: Array
-    """Seconds from the start: ten or more instants in each period, and the end."""
+    """Seconds from the start: ten or more instants in each period (one for a discrete plant), and the end."""
     states: Array
     inputs: Array
     """What the actuators apply from each of `times` until the next."""
     sample_times: Array
     """Those of `times` at which the controller stepped."""
     sensors: Counts
-    """Counts, at each of `sample_times`; so are the next two."""
+    """Codes, as the C took them at each of `sample_times`. The next two are what it gave."""
     commands: Counts
     status: Counts
     rest: Array
@@ -52,7 +55,7 @@ class Trace:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """What one simulation showed, in the spec's units."""
+    """What one simulation showed, in the spec's units. States and setpoints are absolute values."""
 
     verdict: Verdict
     """Only "held" is a pass, and only "broken" speaks against the build."""
@@ -62,12 +65,16 @@ class Run:
     """Why the claim does not apply to this run, and what happened all the same."""
     worst: Array | None
     """Each state's greatest distance from `rest` from `settle_time` on; None if the run ended sooner."""
+    peak_seen: Array
+    """Each state's greatest distance from the operating point, from the first sample on."""
     final: Array
     """The state at the end."""
     rest: Array
     start: Array
     load: Array
     setpoint: Array
+    parameters: dict[str, float]
+    """The value of each parameter that has a range or was set, and likewise the error of `timing.clock`."""
     seed: int
     duration: float
     steps: int
@@ -91,6 +98,7 @@ class Run:
             "summary": self.summary,
             "states": self.plant.states,
             "bound": claim.bound,
+            "peak": claim.peak,
             "settle_time": claim.settle_time,
             **vars(self),
         }
@@ -128,6 +136,8 @@ class Run:
 
     def _headline(self) -> str:
         name = self.certified.spec.name
+        if self.parameters:
+            name += f" ({', '.join(f'{key} = {value:.6g}' for key, value in self.parameters.items())})"
         return f"{name} on {self.target}, {self.steps} steps in {self.duration:.6g} s: {self.summary}"
 
     def _table(self) -> list[list[str]]:

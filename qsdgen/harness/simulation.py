@@ -1,7 +1,7 @@
 """Runs a build's compiled C in closed loop, once, and says what that shows about its claim."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from fractions import Fraction
 from numbers import Integral
@@ -16,9 +16,10 @@ from qsdgen.harness.arguments import ROUNDING, check_other_plant, read_scenario,
 from qsdgen.harness.compiled import CompiledController, held_memory
 from qsdgen.harness.conformance import affordable_steps, extreme_faults, replay_faults
 from qsdgen.harness.loop import ClosedLoop
-from qsdgen.harness.plant import in_periods, rest_faults
+from qsdgen.harness.plant import wire
 from qsdgen.harness.run import Run, Trace, Verdict
 from qsdgen.harness.stepwise import OwnPlant, PlantFunction, run_beside
+from qsdgen.harness.timeline import in_periods
 from qsdgen.spec.types import Spec
 from qsdgen.targets.sources import Sources
 from qsdgen.targets.stepper import Stepper
@@ -41,18 +42,20 @@ def simulate(
     load: ArrayLike | None = None,
     clock: float | None = None,
     held: ArrayLike | None = None,
+    parameters: Mapping[str, float] | None = None,
     plant: Spec | PlantFunction | None = None,
     target: str = "host",
     port: str | None = None,
     trace: bool = False,
     progress: Progress = silent,
 ) -> Run:
-    """Close the loop around this C. All values are in the spec's units.
+    """Close the loop around this C. All values are absolute, and in the spec's units.
 
     `start`, `setpoint` and `load` default to their upper limits. `duration` defaults to `settle_time` and
     as long again, or 200 periods more if that is longer. `seed` chooses noise, jitter and disturbance.
     `clock` is the time since the last sample when the run begins; by default a sample is due at once.
-    `held` is the command that acts until the first new one arrives; by default zero.
+    `held` is the command that acts until the first new one arrives; by default the operating one.
+    `parameters` gives values by name, and the rest are nominal. "timing.clock" names the clock's error.
     `plant` replaces the certified plant, by another spec's or by dx/dt = plant(t, x, u). To a function
     no disturbance is added, and a load only if one is given.
     `target`, or the serial device `port`, runs the controller there too and compares every step.
@@ -63,24 +66,30 @@ def simulate(
     elif plant is not None and function is None:
         raise InputError(f"plant must be a Spec or a function f(t, x, u), not {type(plant).__name__}")
     model = plant if isinstance(plant, Spec) else spec
+    wired = wire(spec, None if model is spec else model)
     if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}")
     if port is not None and target != "host":
         raise InputError(f"give either a target or a port, not both ({target!r} and {port!r})")
     if function and load is None:
         load = np.zeros_like(spec.load)
-    scenario = read_scenario(certified, model, start, setpoint, load, held)
+    scenario, adjustments = read_scenario(
+        certified, wired, start=start, setpoint=setpoint, load=load, held=held, parameters=parameters
+    )
     place = target if port is None else "port"
     if place != "host" and any(held_memory(certified.program, scenario.held.tolist())):
         raise InputError(
-            "held must be zero here: only on the host can a controller start with a past command"
+            "held cannot be given here: only on the host can a controller start with a past command"
         )
-    lead = _lead(spec, clock)
-    duration = _duration(certified, lead, duration)
+    lead = _lead(model, clock)
+    duration = _duration(certified, lead, duration, float(scenario.member[-1]))
 
     with _open(certified, sources, target, port) as stepper:
-        loop = ClosedLoop(certified, CompiledController(certified, sources), model, lead)
-        last = max(loop.first_tick + 1, loop.timeline.tick(in_periods(spec, duration) - lead))
+        loop = ClosedLoop(certified, CompiledController(certified, sources), wired, lead)
+        last = max(
+            loop.first_tick + 1,
+            loop.timeline.tick(in_periods(spec, duration / (1 + scenario.member[-1])) - lead),
+        )
         loop.begin(scenario, "RANDOM", int(seed))
         _record(loop, last, trace)
         progress(f"simulating {duration:.6g} s on {port or target}")
@@ -91,20 +100,22 @@ def simulate(
 
     sensors = loop.log[0][: affordable_steps(certified.program)].tolist()
     faults += replay_faults(
-        loop.controller, scenario.references.tolist(), sensors, scenario.held.tolist()
+        loop.controller, loop.reference_codes, sensors, scenario.held.tolist()
     ) or extreme_faults(loop.controller)
-    faults += rest_faults(certified)
+    faults += loop.rest_points.faults()
     verdict, faults, notes = _judge(loop, faults, reasons, covered=not function and same_plant(spec, model))
     return Run(
         verdict=verdict,
         faults=tuple(faults),
-        notes=tuple(notes),
+        notes=(*notes, *adjustments),
         worst=loop.worst,
-        final=loop.x.copy(),
-        rest=loop.rest.copy(),
-        start=scenario.start,
+        peak_seen=loop.peak[: spec.n].copy(),
+        final=wired.centre + loop.x,
+        rest=wired.centre + loop.rest,
+        start=wired.centre + scenario.start,
         load=scenario.load,
         setpoint=loop.setpoint,
+        parameters=wired.describe(scenario.member),
         seed=int(seed),
         duration=float(loop.time(loop.native.tick)),
         steps=loop.native.samples,
@@ -121,13 +132,18 @@ def _lead(spec: Spec, clock: float | None) -> Fraction:
         return Fraction(0)
     if not 0 <= seconds("clock", clock) <= spec.period:
         raise InputError(f"clock is {clock} s, but must lie between 0 and the period, {spec.period} s")
+    if spec.discrete and in_periods(spec, float(clock)) % 1:
+        raise InputError(
+            f"clock is {clock} s, but a discrete plant has only its samples: give 0 or the period"
+        )
     return 1 - in_periods(spec, float(clock))
 
 
-def _duration(certified: Certified, lead: Fraction, duration: float | None) -> float:
+def _duration(certified: Certified, lead: Fraction, duration: float | None, clock_error: float) -> float:
+    """True seconds."""
     period, settle_time = certified.spec.period, certified.claim.settle_time
     if duration is None:
-        return float(lead) * period + settle_time + max(settle_time, 200 * period)
+        return (float(lead) * period + settle_time + max(settle_time, 200 * period)) * (1 + clock_error)
     if not 0 < seconds("duration", duration) <= _MOST_PERIODS * period:
         raise InputError(f"duration is {duration} s, but must be above 0 and at most 1e12 periods")
     return float(duration)
@@ -152,7 +168,7 @@ def _record(loop: ClosedLoop, last: int, trace: bool) -> None:
     if not trace:
         loop.record(affordable_steps(loop.certified.program), 0)
         return
-    ticks, plant = last - loop.first_tick, loop.plant
+    ticks, plant = last - loop.first_tick, loop.plant.spec
     if (size := 8 * ticks * (1 + plant.n + plant.m)) > _LARGEST_TRACE:
         raise InputError(
             f"a trace of {ticks // loop.cuts} periods would take {size / 2**30:.3g} GiB; "
@@ -168,7 +184,7 @@ def _run(
     if stepper is not None:
         stepper.reset()
         if len(loop.scenario.references):
-            stepper.set_reference(loop.scenario.references.tolist())
+            stepper.set_reference(loop.reference_codes)
     periods, told = -(-last // loop.cuts), time.monotonic()
     for percent in range(1, 101):
         tick = min(last, periods * percent // 100 * loop.cuts)
@@ -183,18 +199,18 @@ def _run(
 
 
 def _trace(loop: ClosedLoop) -> Trace:
-    path, n = loop.path, loop.plant.n
+    path, n = loop.path, loop.plant.spec.n
     sensors, commands, status = loop.log
     times = loop.time(loop.first_tick + np.arange(len(path) + 1))
     return Trace(
         times=times,
-        states=np.vstack([path[:, :n], loop.x]),
-        inputs=np.vstack([path[:, n:], loop.applied]) * loop.plant.actuator.step,
+        states=loop.plant.centre + np.vstack([path[:, :n], loop.x]),
+        inputs=loop.plant.inputs(np.vstack([path[:, n:], loop.applied])),
         sample_times=times[-loop.first_tick :: loop.cuts][: len(status)],
         sensors=sensors,
         commands=commands,
         status=status,
-        rest=loop.rest.copy(),
+        rest=loop.plant.centre + loop.rest,
     )
 
 
@@ -205,16 +221,25 @@ def _beyond(values: Array, limits: Array) -> list[int]:
 def _reasons_outside(loop: ClosedLoop) -> list[str]:
     """Each premise of the claim that fails. The claim's time begins at the first sample, which is now."""
     spec, box, scenario = loop.certified.spec, loop.certified.claim.start, loop.scenario
+    plant, (low, high) = loop.plant, loop.plant.limits
     reasons = [
-        f"{spec.states[i]} was {loop.x[i]:.6g} at the first sample, outside the start box of {box[i]:.6g}"
+        f"{spec.states[i]} was {plant.centre[i] + loop.x[i]:.6g} at the first sample, outside the start box "
+        f"of {box[i]:.6g}" + (f" about {plant.centre[i]:.6g}" if plant.centre[i] else "")
         for i in _beyond(loop.x[: spec.n], box)
     ]
     reasons += [
-        f"load {i} is {scenario.load[i]:.6g}, beyond disturbance.constant, {loop.plant.load[i]:.6g}"
-        for i in _beyond(scenario.load, loop.plant.load)
+        f"load {i} is {scenario.load[i]:.6g}, beyond disturbance.constant, {plant.spec.load[i]:.6g}"
+        for i in _beyond(scenario.load, plant.spec.load)
+    ]
+    slack = (ROUNDING - 1) * np.abs(scenario.member)
+    reasons += [
+        f"{plant.names[i]} is {scenario.member[i]:.9g}, but the spec has "
+        + (f"{low[i]:.9g} to {high[i]:.9g}" if low[i] < high[i] else f"{high[i]:.9g}")
+        for i in np.flatnonzero((scenario.member < low - slack) | (scenario.member > high + slack))
     ]
     if scenario.held.any():
-        reasons.append("the actuators did not begin at zero")
+        where = "their operating counts" if plant.actuator_zero.any() else "zero"
+        reasons.append(f"the actuators did not begin at {where}")
     return reasons
 
 
@@ -225,9 +250,9 @@ def _judge(
     mishaps, notes = loop.mishaps(), list(reasons)
     if "overdriven" in mishaps:
         faults = [*faults, mishaps.pop("overdriven")]
-    events = [*mishaps.values(), *loop.excesses().values()]
+    events = [*mishaps.values(), *loop.excesses().values(), *loop.overshoots().values()]
     if not covered:
-        notes.insert(0, "the proof is about the linear plant in the build's spec, not the one simulated")
+        notes.insert(0, "the proof is about the plant in the build's spec, not the one simulated")
     if covered and not reasons:
         faults = faults + events
     else:

@@ -13,7 +13,10 @@ from qsdgen.harness.loop import ClosedLoop
 from qsdgen.targets.stepper import Stepper
 
 PlantFunction = Callable[[float, Array, Array], ArrayLike]
-"""dx/dt from the time, the state and the applied input, in the spec's units."""
+"""dx/dt from the time, the state and the applied input, as absolute values in the spec's units.
+
+For a discrete plant, it gives the next state.
+"""
 
 _TOLERANCE = 1e-9
 _MOST_STEPS = 20_000
@@ -29,17 +32,18 @@ class OwnPlant:
 
     def __init__(self, loop: ClosedLoop, function: PlantFunction) -> None:
         self.loop, self.function = loop, function
-        self._load = loop.plant.E @ loop.scenario.load
-        self._input = np.zeros(loop.plant.m)
+        self._load = loop.plant.spec.E @ loop.scenario.load
+        self._input = np.zeros(loop.plant.spec.m)
         self._solver: LSODA | None = None
 
     def _rate(self, time: float, x: Array) -> Array:
-        result = self.function(time, x.copy(), self._input.copy())
+        result = self.function(time, self.loop.plant.centre + x, self._input.copy())
         try:
             rate = np.asarray(result).astype(float, casting="same_kind").reshape(len(x))
         except (TypeError, ValueError):
+            wanted = "the next state" if self.loop.plant.spec.discrete else "dx/dt"
             raise InputError(
-                f"the plant function must return dx/dt as {len(x)} real numbers, not {result!r}"
+                f"the plant function must return {wanted} as {len(x)} real numbers, not {result!r}"
             ) from None
         if not np.isfinite(rate).all():
             raise _Diverged
@@ -48,7 +52,10 @@ class OwnPlant:
     def _integrate(self) -> Array:
         loop, native = self.loop, self.loop.native
         end = float(loop.time(native.tick + 1))
-        applied = loop.applied * loop.plant.actuator.step
+        applied = loop.plant.inputs(loop.applied)
+        if loop.plant.spec.discrete:
+            self._input = applied
+            return self._rate(float(loop.time(native.tick)), loop.x) - loop.plant.centre
         if self._solver is None or native.cut == 0 or (applied != self._input).any():
             self._input = applied
             now, horizon = loop.time(np.array([native.tick, native.tick - native.cut + loop.cuts]))
@@ -61,7 +68,8 @@ class OwnPlant:
             if solver.status != "running" or solver.step() is not None:
                 break
         raise InputError(
-            f"the plant function cannot be integrated past {solver.t:.6g} s, where x = {solver.y.tolist()}: "
+            f"the plant function cannot be integrated past {solver.t:.6g} s, "
+            f"where x = {(loop.plant.centre + solver.y).tolist()}: "
             "it escapes to infinity there, or chatters about a jump such as sign(x), which must be smoothed"
         )
 

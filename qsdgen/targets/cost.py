@@ -64,9 +64,14 @@ def _probes(program: Program, rng: random.Random) -> Iterator[list[int]]:
         scattered = [rng.random() < 0.5 for _ in program.sensors]
         for ups in aligned, scattered, [sign > 0] * len(aligned):
             yield [most if up else -most - 1 for up in ups]
-        yield [signal.high if up else signal.low for signal, up in zip(program.sensors, aligned, strict=True)]
+        yield [
+            signal.high_code if up else signal.low_code
+            for signal, up in zip(program.sensors, aligned, strict=True)
+        ]
         for shift in 0, rng.randrange(8), rng.randrange(16):
-            yield [rng.randint(signal.low, signal.high) >> shift for signal in program.sensors]
+            yield [
+                signal.origin + (rng.randint(signal.low, signal.high) >> shift) for signal in program.sensors
+            ]
 
 
 def costliest_step(program: Program, stepper: Stepper, price: Callable[[list[int]], int]) -> int:
@@ -76,7 +81,9 @@ def costliest_step(program: Program, stepper: Stepper, price: Callable[[list[int
     highest, dearest = 0, list[int]()
     for index, sensors in zip(range(steps), _probes(program, rng), strict=False):
         if index % 16 == 0:
-            stepper.set_reference([rng.choice([s.low, 0, s.high]) for s in program.references])
+            stepper.set_reference(
+                [rng.choice([s.low_code, s.origin, s.high_code]) for s in program.references]
+            )
         if index % 2:
             sensors = [new if rng.random() < 0.3 else old for new, old in zip(sensors, dearest, strict=True)]
         if (paid := price(sensors)) >= highest:

@@ -1,11 +1,11 @@
 /* What Python, the closed loop and a compiled controller know of each other.
  * cffi reads this text too, so it holds nothing for the preprocessor. */
 
-/* One generated controller, with every count widened to 32 bits. */
+/* One generated controller, with every code widened to 32 bits. */
 typedef struct {
     int64_t size; /* of its state, in bytes */
     void (*init)(void *state);
-    void (*refer)(void *state, const int32_t *references);
+    int32_t (*refer)(void *state, const int32_t *references); /* its status, or -1 if it gives none */
     int32_t (*step)(void *state, const int32_t *sensors, int32_t *commands);
     void (*peek)(const void *state, int32_t *memory);
     void (*poke)(void *state, const int32_t *memory);
@@ -30,25 +30,41 @@ typedef struct {
     const Controller *controller;
     void *state;
     void *trial; /* room for a copy of the state */
-    int64_t words;
     int32_t *memory; /* room for the controller's words of memory */
+    int64_t words;   /* how many of those are in `fresh` */
+    const int64_t *fresh; /* the words that are not copies of other words */
     int64_t cuts;
-    const double *flows;   /* for each cut, the columns that take `vector` to the next x */
-    const double *reading; /* the rows that take x to sensor counts */
     const double *noise;   /* in counts */
     const double *disturbance;
-    const int32_t *sensor_low, *sensor_high, *command_low, *command_high;
+    const int32_t *sensor_low, *sensor_high, *command_low, *command_high; /* in counts */
+    const int32_t *sensor_origin, *command_origin; /* the codes of count 0 */
     int64_t earliest, latest, nominal; /* ticks from a sample to its command's arrival */
+
+    /* A linear plant. */
+    const double *flows;   /* for each cut, the columns that take `vector` and 1 to the next x */
+    const double *reading; /* the rows that take x, the applied command and 1 to sensor counts */
+
+    /* Any other plant, whose equations are in absolute values. */
+    const double *parameters;
+    const double *centre; /* the state at x = 0 */
+    const double *sensor_zero, *sensor_step, *actuator_zero, *actuator_step;
+    const double *tolerance; /* of each state, in one step of the integrator */
+    const double *lengths;   /* of each cut's tick, in seconds */
+    const int64_t *alike;    /* for each cut, the first whose tick is as long */
+    double *jacobian, *tables;
+    int64_t *tabulated; /* for each cut, how many levels of its tables fit the Jacobian */
+    int64_t wasted;     /* steps beyond one a tick since the Jacobian was taken; negative if there is none */
+    int64_t effort;     /* steps in this run, and other work as the steps that cost as much */
 
     /* The run. */
     const double *load;
     const double *rest;
     int64_t watch; /* the first tick that counts for `worst` */
-    int32_t mood;
+    int32_t signals; /* QUIET, RANDOM or HARSH */
     uint64_t random;
 
     /* Row j of the plan serves sample plan_begin + j; it then repeats with the opposite sign. A row holds
-     * what the adversary gains from each command, word of memory and sensor count, from each command
+     * what the adversary gains from each command, fresh word and sensor count, from each command
      * arriving early, and from each disturbance over each cut. */
     const double *plan;
     int64_t plan_begin, plan_length;
@@ -57,8 +73,8 @@ typedef struct {
 
     /* Where the run stands. */
     int64_t tick, cut, samples;
-    double *vector; /* x, the applied command in counts, disturbance plus load */
-    int32_t *sensors, *commands;
+    double *vector; /* x about the operating point, the applied command in counts, disturbance plus load */
+    int32_t *sensors, *commands; /* codes */
     int32_t status;
     int64_t depth;    /* `queue` holds the commands of this many samples */
     double *queue;
@@ -69,8 +85,8 @@ typedef struct {
     int64_t *dwells;  /* how much longer each level lasts */
 
     /* What was seen. */
-    double *worst;
-    int64_t *worst_tick;
+    double *worst, *peak;
+    int64_t *worst_tick, *peak_tick;
     int32_t flags; /* every status bit so far */
     Event clipped, flagged, overdriven, diverged;
     int32_t *log; /* rows of sensors, commands and status */
@@ -84,4 +100,4 @@ const Controller *qsdgenController(void);
 void qsdgenLook(Loop *loop);
 void qsdgenBeginTick(Loop *loop);
 void qsdgenEndTick(Loop *loop);
-void qsdgenAdvance(Loop *loop, int64_t ticks);
+void qsdgenAdvance(Loop *loop, int64_t ticks, int64_t steps);
