@@ -1,111 +1,106 @@
 """From a spec to candidate controllers, by the method that it names."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from qsdgen.analysis.estimate import expected_ripple, sector_helps
-from qsdgen.analysis.frequency import margins
+from qsdgen.analysis.estimate import sector_helps
+from qsdgen.analysis.frequency import sensitivity_of
 from qsdgen.common import Array, Progress
-from qsdgen.design import headroom
-from qsdgen.design.goals import settle_goals
-from qsdgen.design.layout import Layout
-from qsdgen.design.lqr import AGILITIES, with_observer
+from qsdgen.design import goals, headroom
+from qsdgen.design.box import with_useful_box
+from qsdgen.design.candidate import Candidate, candidate
+from qsdgen.design.deadtime import predictor_candidate
+from qsdgen.design.given import given_candidate
+from qsdgen.design.layout import Gains, Layout
+from qsdgen.design.lqr import PROCESS_NOISES, with_observer
 from qsdgen.design.objective import SENSITIVITY_MARGIN, Point
 from qsdgen.design.optimal import Search, with_shaping
-from qsdgen.design.regulator import lyapunov_matrix, regulator, worths
+from qsdgen.design.regulator import regulator, worths
+from qsdgen.design.shaping import FILTERS, with_best_filter
 from qsdgen.errors import InfeasibleError, InputError
-from qsdgen.model.controller import Controller
-from qsdgen.model.design import Design
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
 from qsdgen.numerics.linalg import spectral_radius
 from qsdgen.spec.types import Spec
 
-_RUNAWAY = (
-    "this controller is stable only in closed loop. While the plant is held or a sensor is stuck it drifts "
-    "to its limits, so call {}_init when the plant is let go."
-)
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A design with its controller, and the ripple that the proof should give; infinite if it will fail."""
-
-    design: Design
-    plant: Plant
-    controller: Controller
-    ripple: float
-    by_ellipsoid: bool
-
-
-def _runs_away(layout: Layout, weights: Array) -> bool:
-    """Whether the controller is unstable by itself, as it is when the plant does not answer."""
-    controller = layout.controller
-    first, sources = controller.first_node, [word.source for word in controller.memory]
-    nodes = np.linalg.solve(np.eye(len(weights)) - weights[:, first:], weights[:, :first])
-    return spectral_radius(np.vstack([np.eye(first), nodes])[sources, controller.first_memory :]) > 1 + 1e-6
-
-
-def _candidate(layout: Layout, loop: Loop, spec: Spec, weights: Array, notices: list[str]) -> Candidate:
-    plant, weights = replace(layout.plant, spec=spec), headroom.ramped(layout, loop, weights)
-    K = layout.gain(weights)
-    P = lyapunov_matrix(plant, K)
-    if P is None:
-        raise InfeasibleError("the loop is too near instability to be worked with. Raise goal.decay.")
-    if np.all(np.abs(K[:, : spec.n]).sum(axis=1) < 0.5) and not spec.tracked and spec.method == "optimal":
-        notices = [
-            *notices,
-            "the plant meets the goals with almost no feedback. To get some, raise goal.decay.",
-        ]
-    K = K * spec.actuator.step[:, None] / worths(plant)
-    if _runs_away(layout, weights):
-        notices = [*notices, _RUNAWAY.format(spec.name)]
-    design = Design(spec, K, P, margins(loop, loop.close(weights)), None, tuple(notices))
-    return Candidate(design, plant, layout.finish(weights), *expected_ripple(loop, weights))
+_STABLE_RADIUS = 1 - 1e-10
 
 
 def _completed(layout: Layout, loop: Loop, K: Array, rate: float) -> Array:
     """Weights for K, with error feedback, and the Kalman filter nearest the nominal that leaves room."""
     best, least = None, math.inf
-    for agility in AGILITIES[: 1 if layout.plant.spec.full_state else None]:
-        if gains := with_observer(layout.plant, K, rate, agility):
+    for noise in PROCESS_NOISES[: 1 if layout.plant.spec.full_state else None]:
+        if gains := with_observer(layout.plant, K, rate, noise):
             weights = layout.weights(gains)
             used = headroom.usage(loop, layout.with_ramp(weights, headroom.SLOWEST_RAMP)).max()
             if best is None or used < least:
                 best, least = weights, used
-            if used < 0.97:
+            if used < headroom.COMFORTABLE:
                 break
     if best is None:
         raise InfeasibleError("found no observer for this plant. Check plant.C.")
+    if loop.is_delayed:
+        return with_best_filter(loop, headroom.ramped(layout, loop, best), layout.shaping, FILTERS)
     return with_shaping(layout, loop, best)
 
 
-def _scaled_gain(plant: Plant, K: Array) -> tuple[Array, Array]:
-    """A user's gain at full width, in the spec's units and in the regulator's."""
+def _full_width(plant: Plant, K: Array) -> Array:
+    """A user's gain with a column for each entry of the regulator's state."""
     spec, width = plant.spec, len(worths(plant))
-    allowed = {width} if spec.tracked else {spec.n, spec.n + spec.m, width}
+    integrals = ", then the integral of each tracked sensor's error" if spec.tracked else ""
+    if plant.dead:
+        allowed = {spec.n + len(spec.tracked)}
+        order = f"the states{integrals}. Behind a long dead time it has none for the held commands"
+    else:
+        allowed = {width} if spec.tracked else {spec.n, spec.n + spec.m, width}
+        order = f"the states, then the held commands, newest first{integrals}"
     if K.shape[1] not in allowed:
-        integrals = ", then the integral of each tracked sensor's error" if spec.tracked else ""
-        raise InputError(
-            f"design.K has {K.shape[1]} columns, but needs {' or '.join(map(str, sorted(allowed)))}: "
-            f"the states, then the held commands, newest first{integrals}"
-        )
-    K = np.pad(K, ((0, 0), (0, width - K.shape[1])))
-    scaled = K * worths(plant) / spec.actuator.step[:, None]
-    A, B = regulator(plant)
-    radius = spectral_radius(A + B @ scaled)
-    if not radius < 1 - 1e-10:
+        needed = " or ".join(map(str, sorted(allowed)))
+        raise InputError(f"design.K has {K.shape[1]} columns, but needs {needed}: {order}")
+    return np.insert(K, [K.shape[1] - len(spec.tracked)] * (width - K.shape[1]), 0.0, axis=1)
+
+
+def _largest_pole(layout: Layout, loop: Loop, K: Array) -> float:
+    """Of the loop that K closes, in magnitude. An observer's poles are stable, and its own."""
+    plant = layout.plant
+    if not loop.is_delayed:
+        A, B = regulator(plant)
+        return spectral_radius(A + B @ K)
+    rows = loop.close(layout.weights(with_observer(plant, K, 0.0) or Gains(K)))
+    return math.exp(-sensitivity_of(loop, rows).decay * plant.spec.period)
+
+
+def _require_stable(layout: Layout, loop: Loop, K: Array) -> None:
+    radius = _largest_pole(layout, loop, K)
+    if not radius < _STABLE_RADIUS:
         hint = (
             " Its negative is stable: qsdgen's sign is u = +K x, so negate a gain from an `lqr` or `place`."
-            if spectral_radius(A - B @ scaled) < 1
+            if _largest_pole(layout, loop, -K) < 1
             else ""
         )
         raise InfeasibleError(
             f"design.K does not stabilize the plant: a pole has magnitude {radius:.6g}.{hint}"
         )
-    return K, scaled
+
+
+def _additions(found: Candidate) -> list[str]:
+    """Tells what was built around design.K, where that makes it another controller than the user wrote."""
+    spec, gains, added = found.design.spec, found.design.controller, []
+    if not spec.full_state:
+        added.append("a Kalman filter that estimates the states from the sensors")
+    if spec.tracked:
+        added.append("feed-forward from the setpoint")
+        if np.any(gains["ramp_pole"]):
+            added.append("a ramp that smooths the setpoint")
+    if not added:
+        return []
+    listed = " and ".join([", ".join(added[:-1]), added[-1]] if added[1:] else added)
+    return [
+        f"around design.K, qsdgen added {listed}, so the response is not that of K alone. "
+        "To ship a PID or a compensator exactly as it is, give it under [controller]."
+    ]
 
 
 def _fixed_gain(layout: Layout, loop: Loop, notices: list[str], progress: Progress) -> Candidate:
@@ -119,10 +114,12 @@ def _fixed_gain(layout: Layout, loop: Loop, notices: list[str], progress: Progre
     else:
         assert spec.K is not None
         K = spec.K
-    K, scaled = _scaled_gain(plant, K)
-    found = _candidate(layout, loop, spec, _completed(layout, loop, scaled, 0.0), notices)
+    K = _full_width(plant, K)
+    scaled = K * worths(plant) / spec.actuator.step[:, None]
+    _require_stable(layout, loop, scaled)
+    found = candidate(layout, loop, spec, _completed(layout, loop, scaled, 0.0), notices)
     design = replace(found.design, K=K, P=P if multipliers else found.design.P, multipliers=multipliers)
-    return replace(found, design=design)
+    return replace(found, design=design).with_notices(_additions(found))
 
 
 def _within_goals(search: Search, spec: Spec, may_relax: bool) -> tuple[Point, float]:
@@ -137,13 +134,7 @@ def _within_goals(search: Search, spec: Spec, may_relax: bool) -> tuple[Point, f
         return robust if may_relax else best, limit
     least = math.exp(robust.figure)
     if least > SENSITIVITY_MARGIN * limit:
-        if not may_relax:
-            raise InfeasibleError(
-                f"goal.peak_sensitivity is {limit:g}, but the least found that meets the other goals is "
-                f"{least:.3g}. Raise it to {math.ceil(103 * least) / 100:g}, "
-                "or lower goal.decay or goal.start."
-            )
-        limit = math.ceil(110 * least) / 100
+        limit = goals.raised_sensitivity(limit, least, may_relax)
     best = search.least_ripple(limit, robust)
     return best if best.excess == 0 else robust, limit
 
@@ -152,31 +143,37 @@ def _optimal(search: Search, lqr: Array, notices: list[str], may_relax: bool) ->
     layout, loop, spec = search.layout, search.loop, search.layout.plant.spec
     best, limit = _within_goals(search, spec, may_relax)
     if limit != spec.peak_sensitivity:
-        notices.append(
-            f"no design found has a peak sensitivity within {spec.peak_sensitivity:g}; "
-            f"raised the limit to {limit:g}."
-        )
+        notices.append(goals.sensitivity_notice(spec.peak_sensitivity or limit, limit))
     spec = replace(spec, peak_sensitivity=limit)
-    found = [_candidate(layout, loop, spec, weights, notices) for weights in (best.weights, lqr)]
+    found = [candidate(layout, loop, spec, weights, notices) for weights in (best.weights, lqr)]
     promising = sector_helps(layout.plant) or any(each.by_ellipsoid for each in found)
     if promising and best.excess == 0 and (point := search.least_ellipsoid(limit, best)):
-        found.append(_candidate(layout, loop, spec, point.weights, notices))
+        found.append(candidate(layout, loop, spec, point.weights, notices))
     sound = [
         each for each in found if each.ripple < math.inf and each.design.margins.peak_sensitivity <= limit
     ]
     return sorted(sound, key=lambda each: each.ripple) or [replace(found[0], ripple=math.inf)]
 
 
-def candidates(spec: Spec, progress: Progress) -> list[Candidate]:
-    """At least one design for the spec, the most promising first."""
+def _designs(spec: Spec, progress: Progress) -> list[Candidate]:
     progress("discretising the plant")
-    plant, gains, notices = settle_goals(spec)
+    if spec.controller is not None:
+        return [given_candidate(spec)]
+    plant, gains, notices = goals.settle_goals(spec)
+    if plant.dead and spec.method in ("optimal", "lqr"):
+        return [predictor_candidate(spec, plant, progress)]
     layout = Layout(plant)
     loop = Loop(plant, layout.controller)
     if spec.method in ("given", "paper"):
         return [_fixed_gain(layout, loop, notices, progress)]
     assert plant.spec.decay is not None
-    lqr = _completed(layout, loop, gains.K, 1.003 * plant.spec.decay * spec.period)
+    lqr = _completed(layout, loop, gains.K, goals.DECAY_TO_SPARE * plant.spec.decay * spec.period)
     if spec.method == "lqr":
-        return [_candidate(layout, loop, plant.spec, lqr, notices)]
+        return [candidate(layout, loop, plant.spec, lqr, notices)]
     return _optimal(Search(layout, loop, gains, progress), lqr, notices, spec.peak_sensitivity is None)
+
+
+def candidates(spec: Spec, progress: Progress) -> list[Candidate]:
+    """At least one design for the spec, the most promising first."""
+    found = _designs(spec, progress)
+    return found if spec.start is not None else [with_useful_box(each) for each in found]

@@ -1,4 +1,7 @@
-"""The model that K acts on: xi = [x / unit; held commands in counts; summed tracking errors in counts]."""
+"""The model that K acts on: xi = [x / unit; held commands in counts; summed tracking errors in counts].
+
+A long dead time is left out of it.
+"""
 
 import numpy as np
 
@@ -20,10 +23,8 @@ def regulator(plant: Plant) -> tuple[Array, Array]:
     A, B = np.zeros((size, size)), np.zeros((size, m))
     A[:n, : n + m * plant.lags] = np.hstack([plant.Phi, *plant.Gamma[1:]])
     A[n + m : first_sum, n : first_sum - m] = np.eye(first_sum - n - m)
-    A[first_sum:, :n], A[first_sum:, first_sum:] = (
-        plant.reading[list(spec.tracked)],
-        np.eye(len(spec.tracked)),
-    )
+    readings = np.hstack([plant.reading, plant.held_reading(held_lags(plant))])
+    A[first_sum:] = np.hstack([readings[list(spec.tracked)], np.eye(len(spec.tracked))])
     B[:n], B[n : n + m] = plant.Gamma[0], np.eye(m)
     return A, B
 
@@ -35,18 +36,10 @@ def worths(plant: Plant) -> Array:
     return np.concatenate([plant.unit, held, spec.sensor.step[list(spec.tracked)] * spec.period])
 
 
-def rest_equations(plant: Plant) -> Array:
-    """Rows over [x / unit; u / limit] that give the change of x in a period, then the tracked sensors."""
-    spec = plant.spec
-    change = np.hstack([plant.Phi - np.eye(spec.n), plant.Gamma.sum(axis=0) * plant.limit])
-    return np.vstack([change, np.pad(plant.reading[list(spec.tracked)], ((0, 0), (0, spec.m)))])
-
-
 def rest_point(plant: Plant) -> tuple[Array, Array]:
     """The least x and u at rest, for one count of each setpoint."""
-    n, equations = plant.spec.n, rest_equations(plant)
-    sizes = np.linalg.norm(equations, axis=1, keepdims=True) + 1e-300
-    rest = np.linalg.lstsq(equations / sizes, np.eye(len(equations))[:, n:] / sizes, rcond=1e-13)[0]
+    n = plant.spec.n
+    rest = plant.solve_rest(np.eye(n + len(plant.spec.tracked))[:, n:])
     return snap(rest[:n]), snap(rest[n:] * plant.limit[:, None])
 
 

@@ -32,9 +32,13 @@ def _lifting_row(source: Signal, number: int) -> Row:
 
 
 def _signals(spec: Spec, controller: Controller, formats: Formats) -> list[Signal]:
+    """Every signal of the controller. Those at the C's boundary carry their converter's origin."""
+    origins = dict(enumerate([*spec.sensor.origin, *spec.sensor.origin[list(spec.tracked)]]))
+    origins |= dict(zip(controller.commands, spec.actuator.origin, strict=True))
+
     def signal(number: int, name: str, label: str, worth: float, unit: str) -> Signal:
-        worth = math.ldexp(worth, -formats.fraction[number])
-        return Signal(name, formats.low[number], formats.high[number], label, worth, unit)
+        worth, origin = math.ldexp(worth, -formats.fraction[number]), int(origins.get(number, 0))
+        return Signal(name, formats.low[number], formats.high[number], label, worth, unit, origin)
 
     labels, steps = spec.sensor_labels, spec.sensor.step
     signals = [signal(j, f"sensor{j}", label, steps[j], unit) for j, (label, unit) in enumerate(labels)]
@@ -50,8 +54,17 @@ def _signals(spec: Spec, controller: Controller, formats: Formats) -> list[Signa
         source = (
             signals[word.source] if word.source < len(signals) else nodes[word.source - controller.first_node]
         )
-        signals.append(replace(source, name=word.name, label=word.label))
+        signals.append(replace(source, name=word.name, label=word.label, origin=0))
     return signals + nodes
+
+
+def _chain(end: Signal, lag: int) -> list[Signal]:
+    """The words, newest first, through which a value passes to be `lag` steps old in the last of them."""
+    inner = [
+        replace(end, name=f"{end.name}_in{steps}", label=f"on its way to {end.label}")
+        for steps in range(lag - 1, 0, -1)
+    ]
+    return [*inner, end]
 
 
 def assemble(spec: Spec, controller: Controller, formats: Formats, rows: list[IntegerRow]) -> Program:
@@ -66,14 +79,18 @@ def assemble(spec: Spec, controller: Controller, formats: Formats, rows: list[In
             live.add(number)
             pending += reads[number]
     signals = _signals(spec, controller, formats)
-    inputs = sorted(number for number in live if number < first_node)
-    renumbered = {old: new for new, old in enumerate(inputs)}
+    words = sorted(number for number in live if first_memory <= number < first_node)
+    renumbered = {number: number for number in range(first_memory)}
+    memory: list[Signal] = []
+    for number in words:
+        memory += _chain(signals[number], controller.memory[number - first_memory].lag)
+        renumbered[number] = first_memory + len(memory) - 1
     kept: list[Row] = []
     lifted: dict[int, int] = {}
 
     def add(row: Row) -> int:
         kept.append(row)
-        return len(inputs) + len(kept) - 1
+        return first_memory + len(memory) + len(kept) - 1
 
     def term(operand: int, coefficient: int) -> tuple[int, int]:
         if abs(coefficient) < 2**31:
@@ -82,17 +99,20 @@ def assemble(spec: Spec, controller: Controller, formats: Formats, rows: list[In
             lifted[operand] = add(_lifting_row(signals[operand], renumbered[operand]))
         return lifted[operand], coefficient >> lift(signals[operand].magnitude)
 
-    for number in sorted(live.difference(inputs)):
+    for number in sorted(number for number in live if number >= first_node):
         node, row = controller.nodes[number - first_node], rows[number - first_node]
         terms = tuple(term(operand, row.coefficients[operand]) for operand in reads[number])
         rounding: RowRounding = "toward-zero" if node.truncates else "nearest"
         flag = ACTUATOR_SATURATED if node.actuating else MEMORY_SATURATED
         renumbered[number] = add(Row(signals[number], terms, row.shift, rounding, row.bits, flag))
+    updates: list[int] = []
+    for number in words:
+        updates += [renumbered[reads[number][0]], *range(first_memory + len(updates), renumbered[number])]
     return Program(
         sensors=tuple(signals[: spec.p]),
         references=tuple(signals[spec.p : first_memory]),
-        memory=tuple(signals[number] for number in inputs[first_memory:]),
+        memory=tuple(memory),
         rows=tuple(kept),
         commands=tuple(renumbered[number] for number in controller.commands),
-        updates=tuple(renumbered[reads[number][0]] for number in inputs[first_memory:]),
+        updates=tuple(updates),
     )

@@ -15,9 +15,21 @@ from qsdgen.model.plant import Plant
 
 _ROUNDING_SHARE = 0.004
 """What all the roundings inside the step may add to any state's bound."""
+_ELLIPSOID_GAIN = 8
+"""How many times below the impulse sums an ellipsoid's bounds may lie. Roundings are finer by as much."""
 _HEADROOM = 4.0
+"""A signal's range over its estimated peak, where 32 bits allow."""
+_MARGIN = 1.5
+"""The least such ratio."""
+_SIGNIFICANT_BITS = 8
+"""The fewest that a signal has at its peak."""
+_LEAST_RANGE = 4
+"""In units of the last place, so that a signal's own rounding cannot clamp it."""
 _LARGEST = 2**31 - 1
 _PROBE = 1e-9
+"""A rounding error too small to matter, which gives each node a channel whose effect can be read."""
+LEAST_BOUND = 1e-4
+"""A state whose bound is below this share of the largest is judged as if it were that large."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +62,7 @@ def _analyse(plant: Plant, controller: Controller) -> tuple[Array, Array, Array,
     response = Response(loop, rows, np.arange(len(rows))[loop.signals], 64)
     of_signals = response.sums[response.swings.stop :]
     bounds = response.bounds
-    bounds = np.tile(np.maximum(bounds, 1e-4 * bounds.max() + 1e-300), len(plant.points))
+    bounds = np.tile(np.maximum(bounds, LEAST_BOUND * bounds.max() + 1e-300), len(plant.points))
     shares = np.vstack(
         [
             response.sums[: len(bounds)] / bounds[:, None],
@@ -60,35 +72,54 @@ def _analyse(plant: Plant, controller: Controller) -> tuple[Array, Array, Array,
     influence = shares[:, plant.spec.p : plant.spec.p + len(probes)].max(axis=0) / probes
     # A range near the peak blunts a wild reading. Integral action must also hold loads that no spec named.
     spans = np.maximum(
-        _HEADROOM * response.peak, 1.5 * _fully_loaded(loop, rows) if plant.spec.tracked else 0.0
+        _HEADROOM * response.peak, _MARGIN * _fully_loaded(loop, rows) if plant.spec.tracked else 0.0
     )
     return response.peak, spans, of_signals @ response.sizes[:, 0], influence
 
 
-def _real_fraction(node: Node, peak: float, allowed_error: float) -> int:
-    """Enough bits for the error allowed and for eight significant ones, as far as 32 bits hold the node."""
-    needed = max(-node.limits[0], node.limits[1]) if node.limits else 1.5 * peak + 1e-9 * node.reach + 1e-12
-    most = math.floor(math.log2(_LARGEST / needed))
-    wanted = math.ceil(math.log2(max((1.0 if node.truncates else 0.5) / allowed_error, 256 / needed)))
+def _bits_below(error: float) -> int:
+    """The fraction bits with which a unit in the last place is at most this."""
+    return math.ceil(-math.log2(error))
+
+
+def _bits_that_hold(size: float) -> int:
+    """The most fraction bits with which 32 bits hold this size."""
+    return math.floor(math.log2(_LARGEST / size))
+
+
+def _real_fraction(node: Node, peak: float, allowed_error: float, summed: float) -> int:
+    """Enough bits for the error allowed and for some significant ones, as far as 32 bits hold the node.
+
+    `summed` is the peak of the exact sums that it goes into, which must fit with as many bits.
+    """
+    needed = _MARGIN * peak + 1e-9 * node.capacity + 1e-12
+    if node.limits:
+        needed = max(-node.limits[0], node.limits[1])
+    most, per_error = _bits_that_hold(max(needed, _MARGIN * summed)), 1.0 if node.truncates else 2.0
+    wanted = _bits_below(min(per_error * allowed_error, needed / 2**_SIGNIFICANT_BITS))
+    if node.tolerance is not None:
+        own = min(_bits_below(per_error * node.tolerance), _bits_that_hold(max(node.capacity, needed)))
+        wanted = max(wanted, own)
     if node.keeps_counts and most < 0:
         raise InfeasibleError(f"the {node.label} does not fit 32 bits. Use fewer bits or a longer period.")
     return min(most, max(wanted, 1) if node.keeps_counts else wanted)
 
 
-def choose_formats(plant: Plant, controller: Controller, care: float) -> Formats:
-    """Formats whose roundings add `care` times less than the usual share to the bounds."""
+def choose_formats(plant: Plant, controller: Controller, precision: float) -> Formats:
+    """Formats whose roundings add `precision` times less than the usual share to the bounds."""
     spec, nodes, first = plant.spec, controller.nodes, controller.first_node
     analyses = [_analyse(case, controller) for case in plant.cases or [plant]]
     peaks, spans, settled, influence = (np.max(each, axis=0) for each in zip(*analyses, strict=True))
-    share = _ROUNDING_SHARE / care / max(1, sum(node.kind == "real" for node in nodes))
+    share = _ROUNDING_SHARE / precision / max(1, sum(node.kind == "real" for node in nodes))
     if sector_helps(plant):
-        share /= 8  # the ellipsoid's bounds may lie far below those of the sums
+        share /= _ELLIPSOID_GAIN
     fraction = [0] * controller.weights.shape[1]
-    for index, node in enumerate(nodes):
+    unlimited = [node.kind == "exact" and not node.limits for node in nodes]
+    summed = ((controller.weights != 0) * (peaks[first:] * unlimited)[:, None]).max(axis=0)
+    for signal, node in enumerate(nodes, first):
         if node.kind == "real":
-            fraction[first + index] = _real_fraction(
-                node, peaks[first + index], share / (influence[index] + 1e-30)
-            )
+            allowed = share / (influence[signal - first] + 1e-30)
+            fraction[signal] = _real_fraction(node, peaks[signal], allowed, summed[signal])
     copies = [(controller.first_memory + i, [word.source]) for i, word in enumerate(controller.memory)]
     exact = [
         (first + i, np.flatnonzero(controller.weights[i]))
@@ -99,14 +130,12 @@ def choose_formats(plant: Plant, controller: Controller, care: float) -> Formats
         for signal, sources in exact + copies:
             fraction[signal] = max(fraction[source] for source in sources)
 
-    low = [*spec.sensor.low.tolist(), *(-spec.setpoint_counts).tolist()] + [0] * (
-        len(fraction) - controller.first_memory
-    )
-    high = [*spec.sensor.high.tolist(), *spec.setpoint_counts.tolist()] + [0] * (
-        len(fraction) - controller.first_memory
-    )
+    # A reference starts at count 0, even where the setpoints' range does not hold it.
+    inner = [0] * (len(fraction) - controller.first_memory)
+    low = [*spec.sensor.low.tolist(), *np.minimum(spec.setpoint_low, 0).tolist(), *inner]
+    high = [*spec.sensor.high.tolist(), *np.maximum(spec.setpoint_high, 0).tolist(), *inner]
     for signal, node in enumerate(nodes, first):
-        span = max(spans[signal], node.reach, 4 * 2.0 ** -fraction[signal])
+        span = max(spans[signal], node.capacity, _LEAST_RANGE * 2.0 ** -fraction[signal])
         least, most = node.limits or (-span, span)
         low[signal] = max(-_LARGEST - node.actuating, math.floor(math.ldexp(least, fraction[signal])))
         high[signal] = min(_LARGEST, math.ceil(math.ldexp(most, fraction[signal])))

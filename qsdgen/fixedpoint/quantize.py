@@ -11,7 +11,8 @@ from qsdgen.analysis.frequency import worst_margins
 from qsdgen.common import Array
 from qsdgen.errors import InfeasibleError
 from qsdgen.fixedpoint.assemble import IntegerRow, assemble, lift
-from qsdgen.fixedpoint.formats import Formats, choose_formats
+from qsdgen.fixedpoint.fidelity import Fidelity
+from qsdgen.fixedpoint.formats import LEAST_BOUND, Formats, choose_formats
 from qsdgen.kernel.program import Program
 from qsdgen.model.controller import Controller
 from qsdgen.model.design import Margins
@@ -23,6 +24,13 @@ _WIDTHS: tuple[tuple[int, Literal[32, 64]], ...] = ((16, 32), (32, 32), (32, 64)
 """Bits of the coefficients and of the accumulator, cheapest first."""
 _LOSS = 0.008
 """What rounded coefficients and rounded signals together may add to any state's bound."""
+_KEPT_DECAY = 0.9
+"""The share of the real-valued loop's decay that rounding must leave."""
+_DEADBEAT = 2.0
+"""A decay per period past which no more is asked for."""
+_NEGLIGIBLE_USAGE = 1e-4
+_WIDENED_TOGETHER = 4
+"""Rows whose harm is within this factor of the greatest are widened in one round."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,27 +85,29 @@ def meets_goals(spec: Spec, figures: Estimate | Margins) -> bool:
     """Whether the decay and the peak sensitivity are what the spec's method promises."""
     assert spec.decay is not None
     assert spec.peak_sensitivity is not None
-    fast = spec.method not in ("optimal", "lqr") or figures.decay >= spec.decay
-    return fast and (spec.method != "optimal" or figures.peak_sensitivity <= spec.peak_sensitivity)
+    searched = spec.method in ("optimal", "pid")
+    fast = not (searched or spec.method == "lqr") or figures.decay >= spec.decay
+    return fast and (not searched or figures.peak_sensitivity <= spec.peak_sensitivity)
 
 
-def _as_good(spec: Spec, found: Estimate, ideal: Estimate, care: float) -> bool:
+def _as_good(spec: Spec, found: Estimate, ideal: Estimate, precision: float) -> bool:
+    """Whether rounding has cost next to nothing in decay and bounds, and at most half the room left."""
+    allowed = _LOSS / precision * np.maximum(ideal.bounds, LEAST_BOUND * ideal.bounds.max())
     return bool(
         meets_goals(spec, found)
-        and found.decay >= min(0.9 * ideal.decay, 2 / spec.period)
-        and np.all(
-            found.bounds <= ideal.bounds + _LOSS / care * np.maximum(ideal.bounds, 1e-4 * ideal.bounds.max())
-        )
-        and np.all(found.usage <= ideal.usage + np.maximum((1 - ideal.usage) / 2, 1e-4))
+        and found.decay >= min(_KEPT_DECAY * ideal.decay, _DEADBEAT / spec.period)
+        and np.all(found.bounds <= ideal.bounds + allowed)
+        and np.all(found.usage <= ideal.usage + np.maximum((1 - ideal.usage) / 2, _NEGLIGIBLE_USAGE))
     )
 
 
-def quantize(plant: Plant, controller: Controller, care: float = 1.0) -> tuple[Program, Margins]:
+def quantize(plant: Plant, controller: Controller, precision: float = 1.0) -> tuple[Program, Margins]:
     """The cheapest program that does as well as the real-valued controller, and its margins.
 
-    A larger `care` buys precision with width. Where even 64 bits do less well, that is what is given.
+    A larger `precision` allows that many times less loss, and costs width.
+    Where even 64 bits do less well, that is what is given.
     """
-    formats, first = choose_formats(plant, controller, care), controller.first_node
+    formats, first = choose_formats(plant, controller, precision), controller.first_node
     ideal = estimate(Loop(plant, controller), controller.weights)
     errors = [
         math.ldexp(1.0 if node.truncates else 0.5, -formats.fraction[signal]) * (node.kind != "exact")
@@ -105,14 +115,18 @@ def quantize(plant: Plant, controller: Controller, care: float = 1.0) -> tuple[P
     ]
     loop = Loop(plant, controller, np.array(errors))
     options = [_options(controller, formats, index) for index in range(len(controller.nodes))]
+    fidelity = Fidelity(plant, controller) if controller.given else None
     while True:
         weights = np.array([choices[0].weights for choices in options])
         figures = estimate(loop, weights)
         harm = np.abs(weights - controller.weights) @ (formats.settled + 1e-12) * (formats.influence + 1e-30)
+        good = _as_good(plant.spec, figures, ideal, precision)
+        if good and fidelity and fidelity.error(weights) > 1:
+            good, harm = False, fidelity.harm(weights)
         harm *= [len(choices) > 1 for choices in options]
-        if _as_good(plant.spec, figures, ideal, care) or not harm.any():
+        if good or not harm.any():
             break
-        for index in np.flatnonzero(harm > harm.max() / 4):
+        for index in np.flatnonzero(harm > harm.max() / _WIDENED_TOGETHER):
             options[index].pop(0)
     if not np.isfinite(figures.bounds).all():
         raise InfeasibleError("the loop is unstable once its gains are rounded to 32 bits. Raise goal.decay.")

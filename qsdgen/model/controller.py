@@ -4,10 +4,12 @@ Signals are numbered as in a Program: sensors, references, memory, nodes. Sensor
 commands are in counts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
-from qsdgen.common import Array
+import numpy as np
+
+from qsdgen.common import Array, Counts
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,12 @@ class Node:
     """A range that is known beforehand. Other nodes get theirs from range analysis."""
     actuating: bool = False
     """It reaches its limits only when an actuator saturates."""
-    reach: float = 0.0
+    capacity: float = 0.0
     """A magnitude that the node must be able to hold, even if the certified loop never goes there."""
     keeps_counts: bool = False
     """Its resolution must be 1 or finer."""
+    tolerance: float | None = None
+    """A rounding error that it should stay within, however little the closed loop would feel it."""
 
     @property
     def quantizer_error(self) -> float:
@@ -40,11 +44,12 @@ class Node:
 
 @dataclass(frozen=True)
 class Word:
-    """Memory: the value that signal `source` had one step ago."""
+    """Memory: the value that signal `source` had `lag` steps ago. A Program has a word for each step."""
 
     name: str
     label: str
     source: int
+    lag: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +62,19 @@ class Controller:
     nodes: tuple[Node, ...]
     weights: Array
     commands: tuple[int, ...]
-    held: tuple[int, ...]
-    """The signals of the past commands, newest first, all actuators for each lag."""
-    outside: tuple[int, ...]
+    applied: tuple[int, ...]
+    """The signals of the commands that the plant reads, newest first, all actuators for each lag.
+
+    The first are the commands themselves, or as they were `Plant.dead` steps ago.
+    """
+    outside: tuple[int, ...] = ()
     """The memory that no feedback reaches (the setpoint ramps), as signals."""
+    ramp_poles: tuple[tuple[int, int], ...] = ()
+    """Where the pole of each setpoint's ramp is in `weights`."""
+    integrates: bool = True
+    """At rest, every tracked sensor is on its setpoint."""
+    given: bool = False
+    """It is the user's, so its own response must survive rounding, and not only that of the closed loop."""
 
     @property
     def first_memory(self) -> int:
@@ -71,3 +85,29 @@ class Controller:
     def first_node(self) -> int:
         """The number of the first node."""
         return self.first_memory + len(self.memory)
+
+    @property
+    def lags(self) -> Counts:
+        """Of each word of memory."""
+        return np.array([word.lag for word in self.memory], dtype=np.int64)
+
+    def ramped(self, weights: Array, rate: float) -> Array:
+        """The weights with ramps that cover `rate` of the remaining way at each step."""
+        weights = weights.copy()
+        for place in self.ramp_poles:
+            weights[place] = 1 - rate
+        return weights
+
+    def with_ramp(self, rate: float) -> "Controller":
+        """The controller with such ramps, if it has any."""
+        return replace(self, weights=self.ramped(self.weights, rate))
+
+    def signals(self, weights: Array) -> Array:
+        """Every signal, from the sensors, the references and the memory, while no limit acts."""
+        first = self.first_node
+        nodes = np.linalg.solve(np.eye(len(weights)) - weights[:, first:], weights[:, :first])
+        return np.vstack([np.eye(first), nodes])
+
+    def next_memory(self, weights: Array) -> Array:
+        """The rows of `signals` that are stored."""
+        return self.signals(weights)[[word.source for word in self.memory]]

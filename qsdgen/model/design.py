@@ -40,10 +40,13 @@ class Design:
 
     spec: Spec
     """With every goal filled in."""
-    K: Array
-    """Over [x, or its estimate; held commands, newest first; integrals of the tracking errors]."""
-    P: Array
-    """Over the same vector, just before a sample."""
+    K: Array | None
+    """Over [x, or its estimate; held commands, newest first; integrals of the tracking errors].
+
+    With a long dead time it acts on their prediction. None for `[controller]` and for a PID.
+    """
+    P: Array | None
+    """Over the same vector, just before a sample. None without K, and with a long dead time."""
     margins: Margins
     multipliers: Multipliers | None
     """Present for `method = "paper"`."""

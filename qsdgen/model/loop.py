@@ -1,8 +1,11 @@
 """Plant and real-valued controller as one linear loop in floats, differentiable in the weights.
 
-The loop vector is y = [z; w]. The state z is [x / unit; memory; constants], the constants being the
-load and the setpoints over their limits. The channels w, each within 1, are the errors of the
-sensors, the roundings of the nodes, and the plant's generators.
+The loop vector is y = [z; w]. The state z is [x / unit; memory; constants]. The constants, each within 1,
+are the loads over their limits and the setpoints about the middle of their ranges. Where that middle or
+a converter's count 0 is not the operating point, a last constant is exactly 1. The channels w, each
+within 1, are the errors of the sensors, the roundings of the nodes, and the plant's generators.
+
+A long dead time is one word of memory for each actuator, with a long lag: see `model.delay`.
 """
 
 from functools import cached_property
@@ -15,12 +18,16 @@ from qsdgen.kernel.channels import Channel, Fixed, fixed_sizes, swing_sizes
 from qsdgen.model.controller import Controller
 from qsdgen.model.plant import Plant, snap
 
+_LEAST_ROOM = 0.5
+"""Counts. A converter that rests on one of its limits still has this much, since it rounds."""
+
 
 class Loop:
     """The wiring of one plant to one controller's graph. `close` fills in the weights.
 
     It gives rows over y, found by these slices: `following` (the next z), `points` (x over its scale
-    at a few instants of the period), `swings`, and `signals` (those of the controller).
+    at a few instants of the period), `swings`, and `signals` (those of the controller). Where a setpoint
+    is not met exactly, `points` are measured from its rest point.
     """
 
     def __init__(self, plant: Plant, controller: Controller, rounding: Array | None = None) -> None:
@@ -33,8 +40,19 @@ class Loop:
         self.plant, self.controller, self._rounding = plant, controller, rounding
         self.rounded = np.flatnonzero(rounding)
         p, words, loads = spec.p, len(controller.memory), np.flatnonzero(spec.load)
+        drifts = plant.load_reading is not None
+        # A member of a family drifts from the operating point by its last load, which is exactly 1.
+        loads = loads[loads < len(spec.load) - drifts]
         self.moving = n + words
-        self.size = self.moving + len(loads) + controller.references
+        middle = (spec.setpoint_high + spec.setpoint_low) / 2
+        shifted = bool(drifts or middle.any() or plant.input_offset.any() or plant.reading_offset.any())
+        varying = self.moving + len(loads) + controller.references
+        self.size = varying + shifted
+        self.lags = np.concatenate([np.ones(n), controller.lags, np.ones(self.size - self.moving)]).astype(
+            int
+        )
+        """After how many steps each entry of z takes the value of its row in `following`."""
+        self.is_delayed = bool(self.lags.max() > 1)
         self.first_rounding = self.size + p
         first_generator = self.first_rounding + len(self.rounded)
         y = np.eye(first_generator + len(plant.generators))
@@ -46,28 +64,44 @@ class Loop:
         self.core_block = np.ix_(self.core, self.core)
         """The part of the state matrix whose eigenvalues are the closed-loop poles."""
 
-        sensors = plant.reading @ y[:n] + plant.sensor_error[:, None] * y[self.size : self.first_rounding]
+        one, load = y[varying : self.size].sum(axis=0), np.zeros((len(spec.load), len(y)))
+        load[loads] = y[self.moving : self.moving + len(loads)]
+        input_offset, bias = np.outer(plant.input_offset, one), np.outer(plant.reading_offset, one)
         if plant.load_reading is not None:
-            sensors += plant.load_reading[:, loads] @ y[self.moving : self.moving + len(loads)]
-        references = spec.setpoint_counts[:, None] * y[self.moving + len(loads) : self.size]
+            load[-1] = one
+            bias += plant.load_reading @ load
+        errors = plant.sensor_error[:, None] * y[self.size : self.first_rounding]
+        sensors = plant.reading @ y[:n] + bias + errors
+        if plant.feedthrough.any():
+            seen = np.reshape(controller.applied, (-1, spec.m))[plant.reading_lag]
+            sensors += plant.feedthrough @ (y[n + seen - controller.first_memory] + input_offset)
+        references = (spec.setpoint_high - middle)[:, None] * y[self.moving + len(loads) : varying]
+        references += np.outer(middle, one)
         self._inputs = np.vstack([sensors, references, y[n : self.moving]])
         self._errors = np.zeros((len(controller.nodes), len(y)))
         self._errors[self.rounded] = rounding[self.rounded, None] * y[self.first_rounding : first_generator]
         self.start = np.hstack(
             [y[: self.size, :n] * snap(spec.start / plant.unit), y[: self.size, self.moving : self.size]]
         )
+        """The first z. All columns from `either_sign` on have the factor 1, and the others any within 1."""
+        self.either_sign = self.start.shape[1] - shifted
+        self.offset_columns = slice(n, 0 if controller.references and controller.integrates else None)
+        """The columns of `start` that leave x off its rest point for good."""
 
         # Each row is first written over [y; signals].
         count = controller.weights.shape[1]
         both = np.eye(len(y) + count)
         signals = both[len(y) :]
-        load = np.zeros((len(spec.load), len(both)))
-        load[loads] = both[self.moving : self.moving + len(loads)]
-        commands = signals[[*controller.commands, *controller.held[: spec.m * plant.lags]]]
-        vector = np.vstack([both[:n], commands, load, both[first_generator : len(y)]])
+        widen = both[: len(y)]
+        commands = signals[list(controller.applied)] + np.tile(input_offset @ widen, (plant.lags + 1, 1))
+        vector = np.vstack([both[:n], commands, load @ widen, both[first_generator : len(y)]])
         memory = signals[[word.source for word in controller.memory]]
         following = np.vstack([plant.following @ vector, memory, both[self.moving : self.size]])
         points = np.vstack(list(plant.points * snap(plant.unit / spec.scale)[:, None])) @ vector
+        if controller.references and not controller.integrates:
+            pushed = plant.following[:, n + len(commands) :][:, : len(load)] @ load
+            rest = plant.solve_rest(np.vstack([-pushed, references - bias[list(spec.tracked)]]))[:n]
+            points -= np.tile(rest * (plant.unit / spec.scale)[:, None], (len(plant.points), 1)) @ widen
         rows = np.vstack([following, points, plant.swings @ vector, signals])
         self._direct, self._through = rows[:, : len(y)], rows[:, len(y) :]
         self.following = slice(self.size)
@@ -76,8 +110,14 @@ class Loop:
         self.signals = slice(self.swings.stop, len(rows))
         self.commands = self.signals.start + np.array(controller.commands)
         self.guarded = np.concatenate([self.signals.start + np.arange(p), self.commands])
-        """The rows of the sensors and the commands, which must stay within `guard_limits`."""
+        """The rows of the sensors and the commands, which must stay within their converters' ranges."""
+        self.arriving = self.signals.start + np.array(controller.applied[: spec.m])
+        """The rows of the commands as they leave a long dead time; without one, `commands`."""
         self.guard_limits = np.concatenate([plant.sensor_limit, plant.limit])
+        self.side_weights = np.ones((2, len(rows)))
+        """Factors for a row's peak upward and downward. Within `guard_limits` with them is within range."""
+        room = np.hstack([[each.high, -each.low] for each in (spec.sensor, spec.actuator)])
+        self.side_weights[:, self.guarded] = self.guard_limits / np.maximum(room, _LEAST_ROOM)
 
     @cached_property
     def _members(self) -> list["Loop"]:
@@ -85,7 +125,7 @@ class Loop:
 
     @property
     def cases(self) -> list["Loop"]:
-        """The loops by which a controller is judged: one for each of the plant's `cases`, or else this one."""
+        """The loops by which a controller is judged: those of the plant's `cases`, or else this one."""
         return self._members or [self]
 
     def _chain(self, weights: Array, right: Array, trans: str) -> Array:

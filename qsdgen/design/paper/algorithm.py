@@ -85,6 +85,13 @@ def _improve(ledger: Ledger, progress: Progress) -> int:
 def _refuse_what_is_not_covered(spec: Spec) -> None:
     extras = {
         "plant.C": not spec.full_state,
+        "plant.D": spec.D.any(),
+        "plant.discrete": spec.discrete,
+        "plant.equations or [parameters]": spec.equations is not None,
+        "timing.clock": spec.clock > 0,
+        "[operating]": spec.operating_state.any() or spec.operating_input.any(),
+        "sensor.min": spec.sensor.top is not None,
+        "actuator.min": spec.actuator.top is not None,
         "timing.delay": spec.delay > 0,
         "timing.jitter": spec.jitter > 0,
         "[disturbance]": spec.disturbance.any() or spec.load.any(),
@@ -93,8 +100,9 @@ def _refuse_what_is_not_covered(spec: Spec) -> None:
     }
     if found := [key for key, present in extras.items() if present]:
         raise InputError(
-            f'design.method = "paper" does not cover {", ".join(found)}: the paper measures every state, '
-            f"acts at once, regulates to zero with no disturbance and truncates toward zero; {ADVICE}"
+            f'design.method = "paper" does not cover {", ".join(found)}: the paper measures every state '
+            "of an exact, continuous, linear plant, acts at once, regulates to zero with no disturbance and "
+            f"truncates toward zero; {ADVICE}"
         )
     slowest = np.linalg.eigvals(spec.A).real.max()
     if slowest * spec.period < -SLOWEST_STABLE:
