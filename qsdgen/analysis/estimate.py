@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsdgen.analysis import invariant
-from qsdgen.analysis.frequency import Sensitivity
+from qsdgen.analysis.frequency import sensitivity_of
 from qsdgen.analysis.response import Response
 from qsdgen.common import Array
 from qsdgen.kernel.channels import Channel, Fixed, Sector, conditions
@@ -30,7 +30,7 @@ class Estimate:
 
 def _estimate_one(loop: Loop, weights: Array) -> Estimate:
     rows, n = loop.close(weights), loop.plant.spec.n
-    sensitivity = Sensitivity(loop, rows)
+    sensitivity = sensitivity_of(loop, rows)
     if sensitivity.decay * loop.plant.spec.period < 1e-12:
         return Estimate(np.full(n, np.inf), np.full(len(loop.guarded), np.inf), sensitivity.decay, np.inf)
     response = Response(loop, rows, loop.guarded, DENSITY if n <= 16 else DENSITY // 2)
@@ -51,7 +51,7 @@ def estimate(loop: Loop, weights: Array) -> Estimate:
 def _has_ellipsoid(plant: Plant) -> bool:
     """Whether the prover looks for an ellipsoid at all."""
     spec = plant.spec
-    return spec.rounding == "toward-zero" and not spec.tracked and not spec.is_family
+    return spec.rounding == "toward-zero" and not spec.tracked and not spec.is_family and not plant.dead
 
 
 def sector_helps(plant: Plant) -> bool:

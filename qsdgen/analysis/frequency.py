@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import schur
 
 from qsdgen.common import Array
+from qsdgen.model.delay import DelayedSystem
 from qsdgen.model.design import Margins
 from qsdgen.model.loop import Loop
 
@@ -20,15 +21,23 @@ def _shares(count: int) -> Array:
 class Sensitivity:
     """S(z) = I + F (z I - A)^-1 Gamma(z): from a signal added to the command, to the sum.
 
-    Frequencies are in radians a sample.
+    Frequencies are in radians a sample. With feedthrough the signal also adds to the readings, where it
+    acts as their errors do. Get one from `sensitivity_of`, which also covers a long dead time.
     """
 
     def __init__(self, loop: Loop, rows: Array) -> None:
         self.loop, self.shape = loop, rows.shape
-        self.A, self.F = rows[loop.core_block], rows[loop.commands[:, None], loop.core]
+        self.A, self.F = rows[loop.core_block], rows[loop.arriving[:, None], loop.core]
+        plant, self._errors = loop.plant, np.arange(loop.size, loop.first_rounding)
+        self._as_errors = plant.feedthrough / plant.sensor_error[:, None]
+        self.Gamma = np.pad(plant.Gamma, ((0, 0), (0, len(self.A) - plant.spec.n), (0, 0)))
+        """lag x state x m."""
+        if plant.feedthrough.any():
+            self.Gamma[plant.reading_lag] += rows[loop.core[:, None], self._errors] @ self._as_errors
+        self._through = rows[loop.arriving[:, None], self._errors] @ self._as_errors
         self.triangle, basis = schur(self.A, output="complex", check_finite=False)
         self.poles = np.diag(self.triangle)
-        self._into = basis[: loop.plant.spec.n].conj().T @ loop.plant.Gamma
+        self._into = basis.conj().T @ self.Gamma
         self._out = self.F @ basis
 
     @property
@@ -39,6 +48,10 @@ class Sensitivity:
     def _delays(self, z: Any) -> Any:
         return z[:, None] ** -np.arange(len(self._into))
 
+    def _direct(self, z: Any) -> Any:
+        """The part of S that passes through no state."""
+        return np.eye(len(self.F)) + z[:, None, None] ** -self.loop.plant.reading_lag * self._through
+
     def at(self, frequencies: Array) -> Any:
         """frequency x m x m."""
         z, m = np.exp(1j * frequencies), len(self.F)
@@ -46,7 +59,7 @@ class Sensitivity:
         inverse = np.repeat(1 / (z - self.poles[:, None]), m, axis=1)
         for i in range(len(states) - 1, -1, -1):
             states[i] = (states[i] + self.triangle[i, i + 1 :] @ states[i + 1 :]) * inverse[i]
-        return (self._out @ states).reshape(m, len(z), m).transpose(1, 0, 2) + np.eye(m)
+        return (self._out @ states).reshape(m, len(z), m).transpose(1, 0, 2) + self._direct(z)
 
     def _norms(self, frequencies: Array) -> Array:
         S = self.at(frequencies)
@@ -85,14 +98,46 @@ class Sensitivity:
         """A gradient with respect to |S| at some frequencies, as one with respect to the loop's rows."""
         loop, z = self.loop, np.exp(1j * frequencies)
         resolvent = np.linalg.inv(z[:, None, None] * np.eye(len(self.A)) - self.A)
-        states = resolvent[:, :, : loop.plant.spec.n] @ np.tensordot(self._delays(z), loop.plant.Gamma, 1)
-        u, _, vh = np.linalg.svd(self.F @ states + np.eye(len(self.F)))
+        states = resolvent @ np.tensordot(self._delays(z), self.Gamma, 1)
+        u, _, vh = np.linalg.svd(self.F @ states + self._direct(z))
         left = u[:, :, 0].conj() * by_height[:, None]
         right = np.einsum("fnm,fm->fn", states, vh[:, 0].conj())
         gradient = np.zeros(self.shape)
         gradient[loop.commands[:, None], loop.core] = (left.T @ right).real
-        gradient[loop.core_block] = (np.einsum("fi,fin->nf", left @ self.F, resolvent) @ right).real
+        by_state = np.einsum("fi,fin->nf", left @ self.F, resolvent)
+        gradient[loop.core_block] = (by_state @ right).real
+        errors = z[:, None] ** -loop.plant.reading_lag * (vh[:, 0].conj() @ self._as_errors.T)
+        gradient[loop.commands[:, None], self._errors] = (left.T @ errors).real
+        gradient[loop.core[:, None], self._errors] = (by_state @ errors).real
         return gradient
+
+
+class _DelayedSensitivity(Sensitivity):
+    """The same with a long dead time. It has no `poles` and no gradient."""
+
+    def __init__(self, loop: Loop, rows: Array) -> None:
+        super().__init__(loop, rows)
+        del self.poles
+        self._system = DelayedSystem(self.A, loop.lags[loop.core])
+
+    @property
+    def decay(self) -> float:
+        return self._system.decay / self.loop.plant.spec.period
+
+    def at(self, frequencies: Array) -> Any:
+        z = np.exp(1j * frequencies)
+        into = np.einsum("fl,lnm->nfm", self._delays(z), self.Gamma)
+        return self._system.transfer(z, self.F, into) + self._direct(z)
+
+    def grid(self, count: int) -> Array:
+        resolving = self._system.around(0.0)[0][1:]
+        places = np.linspace(0, len(resolving) - 1, max(count, 2 * len(resolving)))
+        return np.interp(places, np.arange(len(resolving)), resolving)
+
+
+def sensitivity_of(loop: Loop, rows: Array) -> Sensitivity:
+    """For `rows = loop.close(weights)`."""
+    return (_DelayedSensitivity if loop.is_delayed else Sensitivity)(loop, rows)
 
 
 def _crossings(values: Array, *others: Any) -> list[Any]:
@@ -104,7 +149,7 @@ def _crossings(values: Array, *others: Any) -> list[Any]:
 
 def margins(loop: Loop, rows: Array) -> Margins:
     """Classical margins of a stable loop, opened at one actuator at a time."""
-    sensitivity = Sensitivity(loop, rows)
+    sensitivity = sensitivity_of(loop, rows)
     grid = np.concatenate([[0.0], sensitivity.grid(6000)])
     factors, phases, delays = [], [], []
     for S in np.diagonal(sensitivity.at(grid), axis1=1, axis2=2).T:

@@ -8,10 +8,12 @@ Arrays over time are row x column x time.
 import numpy as np
 
 from qsdgen.common import Array
+from qsdgen.model.delay import DelayedTrajectory
 from qsdgen.model.loop import Loop
 
 _OCTAVES = 24
 _JITTER_ROUNDS = 24
+_SIDES = np.array([1.0, -1.0])
 
 
 def _flat(array: Array) -> Array:
@@ -72,7 +74,8 @@ class Trajectory:
 class Response:
     """`ripple` for each of the loop's points, and `peak` for each of the `watched` rows.
 
-    The points are those of every `stride`-th instant; with a stride of 0 there are none.
+    The points are those of every `stride`-th instant; with a stride of 0 there are none. A peak is
+    that of the worse side, by `loop.side_weights`. A loop with a long dead time has no gradients.
     """
 
     def __init__(self, loop: Loop, rows: Array, watched: Array, density: int, stride: int = 1) -> None:
@@ -87,18 +90,22 @@ class Response:
         self.swings = slice(len(self.points), len(self.points) + count)
         self.channels = channels = rows.shape[1] - size
         columns = np.hstack([rows[:size, size:], loop.start])
-        self.path = Trajectory(rows[:size, :size], columns, loop.moving, density)
+        self.path = (
+            DelayedTrajectory(rows[:size, :size], loop.lags, columns, loop.moving)
+            if loop.is_delayed
+            else Trajectory(rows[:size, :size], columns, loop.moving, density)
+        )
         self.impulses, self.free = self.path.states[:, :channels], self.path.states[:, channels:]
 
         self.seen = _times(rows[self.outputs, :size], self.impulses)
         self.sums = np.abs(self.seen) @ self.path.weights + np.abs(rows[self.outputs, size:])
         """output x channel."""
         free_seen = _times(rows[self.transient, :size], self.free)
-        self.worst_time = np.abs(free_seen).sum(axis=1).argmax(axis=1)
-        self.at_worst = free_seen[np.arange(len(free_seen)), :, self.worst_time]
-        free_peak = np.abs(self.at_worst).sum(axis=1)
-        # A load leaves an offset, unless integral action makes that the rest point.
-        self.loads = slice(loop.plant.spec.n, 0 if loop.controller.references else None)
+        spread, centre = np.abs(free_seen[:, : loop.either_sign]), free_seen[:, loop.either_sign :]
+        extents = spread.sum(axis=1) + _SIDES[:, None, None] * centre.sum(axis=1)
+        side_peaks = extents.max(axis=2)
+        free_peak = side_peaks.max(axis=0)
+        self.loads = loop.offset_columns
         self.offsets = rows[self.points, :size] @ self.free[:, self.loads, -1]
 
         self.fixed, self.scaled = loop.fixed_sizes, loop.swing_sizes
@@ -110,7 +117,13 @@ class Response:
             self.rounds.append(drive + self.feedback @ self.rounds[-1])
         self.sizes = self.fixed[:, None] + self.scaled @ self.rounds[-1]
         self.ripple = self.sums[: len(self.points)] @ self.sizes[:, 0] + np.abs(self.offsets).sum(axis=1)
-        self.peak = self.sums[self.swings.stop :] @ self.sizes[:, 1] + free_peak[count:]
+        factors, each = loop.side_weights[:, self.transient], np.arange(len(self.transient))
+        peaks = (self.sums[self.swings.start :] @ self.sizes[:, 1] + side_peaks) * factors
+        self.side = peaks.argmax(axis=0)
+        """For each swing and each watched row: 0 where its worse peak is upward, and 1 where downward."""
+        self.peak, self.factors = peaks.max(axis=0)[count:], factors[self.side, each][count:]
+        self.worst_time = extents[self.side, each].argmax(axis=1)
+        self.at_worst = free_seen[each, :, self.worst_time]
 
     @property
     def bounds(self) -> Array:
@@ -119,7 +132,8 @@ class Response:
 
     def pull_back(self, by_ripple: Array, by_peak: Array) -> Array:
         """Gradients with respect to `ripple` and `peak`, as one with respect to the loop's rows."""
-        rows, size, swings = self.rows, self.loop.size, self.swings
+        assert isinstance(self.path, Trajectory)
+        rows, size, swings, by_peak = self.rows, self.loop.size, self.swings, by_peak * self.factors
         by_total = np.zeros((len(self.outputs), 2))
         by_total[: swings.start, 0], by_total[swings.stop :, 1] = by_ripple, by_peak
         by_sums = by_total @ self.sizes.T
@@ -141,7 +155,9 @@ class Response:
         by_states[:, : self.channels] = _times(rows[outputs, :size].T, by_seen)
 
         by_free = by_states[:, self.channels :]
-        by_worst = np.sign(self.at_worst) * np.concatenate([by_drive[:, 1], by_peak])[:, None]
+        by_worst = np.sign(self.at_worst)
+        by_worst[:, self.loop.either_sign :] = _SIDES[self.side, None]
+        by_worst *= np.concatenate([by_drive[:, 1], by_peak])[:, None]
         gradient[self.transient, :size] += np.einsum("sjo,oj->os", self.free[:, :, self.worst_time], by_worst)
         for output, time, signs in zip(self.transient, self.worst_time, by_worst, strict=True):
             by_free[:, :, time] += rows[output, :size, None] * signs
