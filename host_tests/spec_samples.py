@@ -1,8 +1,11 @@
 """A small clean spec, and ways to vary it, for the tests of the reader, the commands and the sweep."""
 
 import copy
+import json
 import tomllib
+from dataclasses import is_dataclass
 
+import numpy as np
 import pytest
 
 from qsdgen.errors import InputError
@@ -46,6 +49,22 @@ def changed(**changes):
 def loaded(source):
     """All that the reader made of a source, in a form that compares."""
     return spec_to_dict(load_spec(source))
+
+
+def _plain(value):
+    if is_dataclass(value):
+        return {name: _plain(part) for name, part in vars(value).items() if name != "notices"}
+    if isinstance(value, tuple):
+        return [_plain(part) for part in value]
+    return (value.shape, value.tolist()) if isinstance(value, np.ndarray) else value
+
+
+def kept(source):
+    """The spec, once it has been seen to come back from JSON with every field the same."""
+    spec = load_spec(source)
+    again = load_spec(json.loads(json.dumps(spec_to_dict(spec), allow_nan=False)))
+    assert _plain(again) == _plain(spec)
+    return spec
 
 
 def refusal(source, **options):

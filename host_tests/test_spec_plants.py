@@ -1,6 +1,7 @@
 """Plants and times in the forms in which people have them."""
 
 import control
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -198,7 +199,7 @@ def test_a_file_of_matlab_objects_gets_the_lines_that_save_matrices(tmp_path):
     names = b"".join(element(1, word) for word in (b"sys", b"MCOS", b"ss"))
     path.write_bytes(header + element(14, opaque_class + names + plain))
     message = refusal(with_plant({"file": path}))
-    assert "MATLAB objects" in message and "[A, B, C, D] = ssdata(sys); save(" in message
+    assert "MATLAB objects" in message and "[A, B, C, D, Ts] = ssdata(sys); save(" in message
 
 
 def test_a_byte_that_would_crash_scipy_is_a_refusal(tmp_path):
@@ -212,8 +213,12 @@ def test_a_byte_that_would_crash_scipy_is_a_refusal(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("plant.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "v7.3"),
+        ("plant.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "cannot be read"),
         ("plant.mat", b"# Created by Octave\n" * 10, "'-v7'"),
+        ("plant.mat", b"Octave-1-L" + bytes(200), "Octave's -binary"),
+        ("plant.mat", b"# name: A\n# type: scalar\n1.2", "ends in the middle of a line"),
+        ("plant.mat", b"# name: A\n# type: matrix\n# rows: 2\n# columns: 2\n1 2\n", "has 2 numbers where"),
+        ("plant.mat", b"# name: A\n# type: matrix\n# rows: 99999\n# columns: 99999\n", "99999 x 99999"),
         ("plant.mat", b"", "cannot be read"),
         ("plant.npz", b"PK\3\4 cut short", "cannot be read"),
         ("plant.csv", b"0,1", "must be a .mat or .npz"),
@@ -222,3 +227,70 @@ def test_a_byte_that_would_crash_scipy_is_a_refusal(tmp_path):
 def test_other_formats_and_damaged_files(tmp_path, name, content, message):
     assert message in refusal(with_plant({"file": saved(tmp_path, content, name)}))
     assert "no such file" in refusal(with_plant({"file": tmp_path / f"no-{name}"}))
+
+
+def write_hdf5(folder, fill):
+    """A .mat file of version 7.3, whose variables `fill` makes."""
+    path = folder / "plant.mat"
+    with h5py.File(path, "w", userblock_size=512) as file:
+        fill(file)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    return path
+
+
+def put(file, name, matrix, kind="double"):
+    file[name] = np.atleast_2d(matrix).T
+    file[name].attrs["MATLAB_class"] = np.bytes_(kind)
+
+
+def test_a_file_of_version_7_3_is_transposed_back(tmp_path):
+    def fill(file):
+        sparse, group = scipy.sparse.csc_matrix(A), file.create_group("A")
+        group.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=np.uint64(2))
+        group.update(data=sparse.data, ir=sparse.indices.astype("u8"), jc=sparse.indptr.astype("u8"))
+        put(file, "B", B)
+        put(file, "C", C.astype("u1"), "logical")
+        put(file, "D", np.uint16(120), "char")
+        put(file, "Ts", 0.01)
+
+    plant = {"file": write_hdf5(tmp_path, fill), "C": "file"}
+    assert loaded(with_plant(plant)) == loaded(with_plant({"A": A, "B": B, "C": C, "discrete": True}))
+
+
+def test_a_link_to_another_file_is_not_followed(tmp_path):
+    with h5py.File(tmp_path / "other.h5", "w") as other:
+        put(other, "A", A)
+    link = h5py.ExternalLink(str(tmp_path / "other.h5"), "A")
+    path = write_hdf5(tmp_path, lambda file: file.update(A=link))
+    assert "A is not stored in the file itself" in refusal(with_plant({"file": path}))
+
+
+OCTAVE_STRUCT = (
+    "s|# type: scalar struct|# ndims: 2| 1 1|# length: 2|# name: inner|# type: cell|# rows: 1|# columns: 1|"
+    "# name: <cell-element>|# type: scalar|3||# name: A|# type: scalar|9"
+)
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    ("written", "matrix"),
+    [
+        ("matrix|# rows: 2|# columns: 2| 0 1| -1.5 0", [[0, 1], [-1.5, 0]]),
+        ("global float complex matrix|# rows: 2|# columns: 2| (1,0) (2,0)| (3,0) (4,0)", [[1, 2], [3, 4]]),
+        ("int16 matrix|# ndims: 2| 2 2| 1| 3| 2| 4", [[1, 2], [3, 4]]),
+        ("diagonal matrix|# rows: 2|# columns: 2|-1|-2", [[-1, 0], [0, -2]]),
+        ("sparse matrix|# nnz: 2|# rows: 2|# columns: 2|2 1 -1|1 2 3", [[0, 3], [-1, 0]]),
+        ("permutation matrix|# size: 2|# orient: c|2|1", [[0, 1], [1, 0]]),
+    ],
+)
+def test_octaves_text_format(tmp_path, written, matrix, line_end):
+    """The lines are laid out as Octave 7.3 writes them. The struct's member A is not the plant's."""
+    variables = [
+        f"A|# type: {written}",
+        "B|# type: double_range|# base, limit, increment|1 2 1",
+        OCTAVE_STRUCT,
+    ]
+    text = "# Created by Octave 7.3.0|" + "".join(f"# name: {variable}|||" for variable in variables)
+    spec = load_spec(with_plant({"file": saved(tmp_path, text.replace("|", line_end), "plant.mat")}))
+    assert (spec.A.tolist(), spec.B.tolist()) == (matrix, [[1], [2]])

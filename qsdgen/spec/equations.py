@@ -101,7 +101,7 @@ def read_equations(
     roles = _declare(builder, {"state": states, "input": inputs, "disturbance": text.disturbances})
     states = [plain(name) for name in states]
     hints = {"t": "the plant may not depend on time; bound what varies as one of plant.disturbances"}
-    for line in reversed(lines):
+    for line in (line for line in reversed(lines) if not line.is_rate):
         hints[line.name] = f"line {line.number} gives it, but a helper must stand above the lines that use it"
 
     rates: dict[str, int] = {}

@@ -1,4 +1,4 @@
-"""Plant matrices from MATLAB and numpy files. Nothing in such a file is ever run or unpickled."""
+"""Plant matrices from MATLAB, Octave and numpy files. Nothing in such a file is ever run or unpickled."""
 
 import os
 import pickle
@@ -15,11 +15,14 @@ import numpy as np
 from qsdgen.common import Array
 from qsdgen.errors import InputError
 from qsdgen.spec import values
+from qsdgen.spec.octave import is_octave_text, read_octave
 
 _MAT_TIMEOUT = 120
-_SAMPLE_TIMES = ("Ts", "dt")
+SAMPLE_TIMES = ("Ts", "dt")
 _SAVE_MAT = (
-    "In MATLAB, save plain matrices: [A, B, C, D] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', 'D', '-v7')"
+    "In MATLAB or Octave, save plain matrices with their sample time: "
+    "[A, B, C, D, Ts] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7'). "
+    "That loses the system's delays: give them as timing.delay"
 )
 _SAVE_NPZ = "Save dense arrays by name: numpy.savez('plant.npz', A=A, B=B), after .toarray() on a sparse one"
 
@@ -49,9 +52,9 @@ def _parse_mat(path: Path, wanted: list[str]) -> tuple[dict[str, Any], str]:
     import scipy.sparse
 
     if scipy.io.matlab.matfile_version(str(path))[0] == 2:
-        raise InputError(
-            f"plant.file {path.name} is in the v7.3 (HDF5) format, which is not read. {_SAVE_MAT}"
-        )
+        from qsdgen.spec.hdf5 import read_hdf5
+
+        return read_hdf5(path, wanted)
     try:
         shapes = {name: shape for name, shape, _ in scipy.io.whosmat(str(path))}
         contents = ", ".join(list(shapes)[:12]) or "nothing"
@@ -80,7 +83,12 @@ def _serve_mat() -> None:
 
 
 def _read_mat(path: Path, wanted: list[str]) -> tuple[dict[str, Any], str]:
-    """`_parse_mat` in a process of its own: one wrong byte in a file can crash scipy's reader outright."""
+    """`_parse_mat` in a process of its own: one wrong byte in a file can crash a binary reader outright."""
+    if is_octave_text(path):
+        return read_octave(path, wanted)
+    with path.open("rb") as file:
+        if file.read(8).startswith((b"Octave-1", b"\x89HDF", b"\x1f\x8b")):
+            raise ValueError("it is in Octave's -binary, -hdf5 or -zip format")
     done = subprocess.run(
         [sys.executable, "-P", "-c", f"from {__name__} import _serve_mat; _serve_mat()", path, *wanted],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
@@ -127,14 +135,14 @@ def _matrix(path: Path, name: str, value: Any) -> Array:
 
 
 def read_matrices(name: str, folder: Path, *, with_output: bool) -> dict[str, Array]:
-    """A and B; with `with_output`, C too, and D where the file has one."""
+    """A and B; with `with_output`, C too, and D where the file has one; and any of `SAMPLE_TIMES`."""
     path = _find(name, folder)
     readers = {".mat": (_read_mat, _SAVE_MAT), ".npz": (_read_npz, _SAVE_NPZ)}
     if path.suffix.lower() not in readers:
         raise InputError(f"plant.file is {values.shown(name)}, but must be a .mat or .npz file")
     read, how_to_save = readers[path.suffix.lower()]
     needed = ["A", "B", "C"] if with_output else ["A", "B"]
-    optional = ["E", *_SAMPLE_TIMES, *(["D"] if with_output else [])]
+    optional = ["E", *SAMPLE_TIMES, *(["D"] if with_output else [])]
     try:
         with warnings.catch_warnings(action="ignore"):
             found, contents = read(path, needed + optional)
@@ -150,9 +158,9 @@ def read_matrices(name: str, folder: Path, *, with_output: bool) -> dict[str, Ar
             + how_to_save
         )
     matrices = {key: _matrix(path, key, found[key]) for key in (*needed, "D") if key in found}
-    for key in _SAMPLE_TIMES:
+    for key in SAMPLE_TIMES:
         if key in found and found[key].size == 1:
-            matrices["Ts"] = _matrix(path, key, found[key])
+            matrices[key] = _matrix(path, key, found[key])
     A = matrices["A"]
     square = "E" in found and A.size > 1 and found["E"].shape == A.shape
     if square and not np.array_equal(_matrix(path, "E", found["E"]), np.eye(len(A))):

@@ -16,6 +16,8 @@ MAX_ENTRIES = 100_000
 MAX_LABEL_LENGTH = 200
 MAX_NAME_LENGTH = 48
 MAX_SPEC_BYTES = 2**20
+MAX_TEXT_FILE_BYTES = 2**26
+"""Of a plant file in Octave's text format, which may hold a whole workspace."""
 MAX_NESTING = 8
 
 MAX_PARAMETERS = 256

@@ -9,13 +9,15 @@ from qsdgen.kernel.equations import Parameter, Variable
 from qsdgen.spec.equations import variables_read
 from qsdgen.spec.evaluate import linearise_plant, nominal_parameters
 from qsdgen.spec.schema import Document
-from qsdgen.spec.types import EquationText, Spec, StateSpace, TransferFunction
+from qsdgen.spec.types import EquationText, Pid, Spec, StateSpace
 
 _AT_REST = 1e-6
 _AT_REST_WITH_TRACKING = 1e-2
 """Parts of the terms that should cancel in a rate. A tracking loop finds the true rest point by itself."""
-_ON_THE_CIRCLE = 1.25
-"""An unstable plant that is sampled fast enough to be controlled has its poles in z within this."""
+_NEAR_THE_CIRCLE = 1.25
+"""An unstable plant that is sampled fast enough to be controlled well has its poles in z within this."""
+_FARTHEST_POLE = 2.0
+"""The same for one that is sampled slowly, which is only believed beside a pole inside the circle."""
 
 
 def _looks_discrete(poles: Array) -> bool:
@@ -23,30 +25,44 @@ def _looks_discrete(poles: Array) -> bool:
 
     Sampling maps every mode that is slower than the samples to the right half of that circle.
     """
-    moving = poles[np.abs(poles) > 1e-9]
-    if len(moving) == 0 or np.abs(moving).max() > _ON_THE_CIRCLE:
+    poles = poles[np.abs(poles) > 1e-9]  # A pole at 0 is an integrator or a delay, and tells nothing.
+    sizes = np.abs(poles)
+    if len(poles) == 0 or sizes.max() > (_FARTHEST_POLE if sizes.min() < 1 else _NEAR_THE_CIRCLE):
         return False
-    return bool(moving.real.max() > 0.1 and moving.real.sum() > 0.25 * np.abs(moving).sum())
+    return bool(poles.real.max() > 0.1 and poles.real.sum() > 0.25 * sizes.sum())
+
+
+def _misread_time_base(table: str, poles: Array, discrete: bool, said: bool) -> Iterator[str]:
+    """`said` is whether the spec says which it is. A discrete model is in doubt even so."""
+    if not discrete and not said and _looks_discrete(poles):
+        yield (
+            f"the {table} was read as continuous, but looks discrete: its poles lie in or near the unit "
+            f"circle, and as poles in s they are unstable (real parts up to {poles.real.max():.4g}). If it "
+            f"steps once in each period, set {table}.discrete = true, or else the proof is about another "
+            f"{table}. If it is continuous, discrete = false says so"
+        )
+    if discrete and len(poles) and poles.real.max() <= 1e-9 and np.abs(poles).max() > 1:
+        yield (
+            f"the {table} was read as discrete, but looks continuous: its poles all lie to the left, where "
+            f"those in s are stable, and as poles in z they are unstable (up to {np.abs(poles).max():.4g} "
+            "in size)"
+        )
 
 
 def _time_base(spec: Spec, document: Document) -> Iterator[str]:
-    """Only a model that is continuous by default is in doubt."""
-    plant, controller, models = document.plant, document.controller, {}
-    if not spec.discrete and all(key is None for key in (plant.discrete, plant.Ts, plant.equations)):
-        models["plant"] = np.linalg.eigvals(spec.A)
-    if spec.controller and controller and not spec.controller.discrete and controller.discrete is None:
-        if isinstance(law := spec.controller.law, StateSpace):
-            models["controller"] = np.linalg.eigvals(law.A)
-        elif isinstance(law, TransferFunction):
-            models["controller"] = np.roots(law.den)
-    for table, poles in models.items():
-        if _looks_discrete(poles):
-            yield (
-                f"the {table} was read as continuous, but looks discrete: its poles lie in or near the unit "
-                f"circle, and as poles in s they are unstable (real parts up to {poles.real.max():.4g}). "
-                f"If it steps once in each period, set {table}.discrete = true, or else the proof is about "
-                f"another {table}. If it is continuous, discrete = false says so"
-            )
+    plant, controller = document.plant, spec.controller
+    said = any(key is not None for key in (plant.discrete, plant.Ts, plant.equations))
+    if spec.discrete and plant.file is not None and not said:
+        yield (
+            "plant.file holds a sample time, so its matrices were read as a discrete model. If they are "
+            "continuous, save them without it; if not, plant.discrete = true says so"
+        )
+    yield from _misread_time_base("plant", np.linalg.eigvals(spec.A), spec.discrete, said)
+    if controller is not None and document.controller is not None and not isinstance(controller.law, Pid):
+        law = controller.law
+        poles = np.linalg.eigvals(law.A) if isinstance(law, StateSpace) else np.roots(law.den)
+        said = document.controller.discrete is not None
+        yield from _misread_time_base("controller", poles, controller.discrete, said)
 
 
 def _not_at_rest(spec: Spec) -> Iterator[str]:

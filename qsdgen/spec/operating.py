@@ -82,7 +82,7 @@ def _search(rest: Rest, given: Array) -> Array | None:
 
 def solve_operating(rest: Rest, given: Array, labels: Sequence[str]) -> tuple[Array, str]:
     """The point with its nans solved for, and a notice that says what was found."""
-    (unknown,) = np.nonzero(np.isnan(given))
+    unknown = np.flatnonzero(np.isnan(given)).tolist()
     point = _search(rest, given)
     if point is None:
         raise InputError(

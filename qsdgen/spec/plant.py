@@ -15,7 +15,7 @@ from qsdgen.spec import entries
 from qsdgen.spec.entries import Entries
 from qsdgen.spec.equations import read_equations, states_of
 from qsdgen.spec.evaluate import linearise
-from qsdgen.spec.files import read_matrices
+from qsdgen.spec.files import SAMPLE_TIMES, read_matrices
 from qsdgen.spec.limits import (
     MAX_ACTUATORS,
     MAX_DISTURBANCES,
@@ -134,7 +134,7 @@ def _model(document: Document, written: dict[str, Any], folder: Path) -> tuple[d
     table = document.plant
     if table.file is not None:
         parts: dict[str, Any] = read_matrices(table.file, folder, with_output=isinstance(table.C, str))
-        own_time = {"plant.file": parts["Ts"].item()} if "Ts" in parts else {}
+        own_time = {f"plant.file's {key}": parts[key].item() for key in SAMPLE_TIMES if key in parts}
         return parts, "plant.file: ", _discrete(document, own_time)
     if isinstance(table.C, str):
         raise InputError('plant.C is "file", but there is no plant.file')

@@ -4,7 +4,7 @@ import difflib
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, PlainValidator, ValidationError
@@ -13,6 +13,7 @@ from qsdgen.common import Array
 from qsdgen.errors import InputError
 from qsdgen.spec import values
 from qsdgen.spec.limits import MAX_BITS, MAX_CLOCK_ERROR, MAX_MAGNITUDE, MIN_BITS
+from qsdgen.spec.misplaced import advice_on_unknown
 from qsdgen.spec.names import checked_name
 from qsdgen.spec.systems import UNSPECIFIED
 from qsdgen.spec.types import Method, Rounding, Solver
@@ -22,16 +23,6 @@ SYMMETRIC_KEYS = ("sensor.range", "actuator.limit", "tracking.range")
 """Those that `min` and `max` can replace."""
 
 _MOST_FAULTS = 8
-_OTHER_WORDS = {
-    **dict.fromkeys(("dt", "ts", "t", "rate", "frequency", "sample_time", "sample_rate"), "period"),
-    "sensors": "sensor",
-    "sensor.limit": "sensor.range",
-    "actuator.range": "actuator.limit",
-    "actuator.delta": "actuator.step",
-    "plant.numerator": "plant.num",
-    "plant.denominator": "plant.den",
-    "plant.units": "plant.state_units",
-}
 
 
 def _must(holds: Callable[[Any], Any], demand: str) -> AfterValidator:
@@ -54,7 +45,8 @@ def one_of(choices: Any, value: Any) -> Any:
         return str(value)
     close = difflib.get_close_matches(value[:50].lower(), words, 1) if isinstance(value, str) else []
     advice = f'; did you mean "{close[0]}"?' if close else ""
-    raise ValueError(f"is {shown(value)}, but must be one of {', '.join(words)}{advice}")
+    allowed = f"one of {', '.join(words)}" if len(words) > 1 else f'"{words[0]}"'
+    raise ValueError(f"is {shown(value)}, but must be {allowed}{advice}")
 
 
 def _path(value: Any) -> str:
@@ -180,6 +172,7 @@ class TrackingTable(_Table):
     range: Annotated[_Vector, _half_width("tracking.range"), _ABOVE_ZERO, _NOT_TINY] | None = None
     min: _Vector | None = None
     max: _Vector | None = None
+    changes: Annotated[str, PlainValidator(partial(one_of, Literal["once"]))] = "once"
 
 
 class ControllerTable(_Table):
@@ -202,6 +195,7 @@ class GoalTable(_Table):
     decay: _Positive | None = None
     peak_sensitivity: Annotated[_Number, _must(lambda x: x > 1, "above 1 (a ratio, not dB)")] | None = None
     scale: _Sizes | None = None
+    saturation: Annotated[str, PlainValidator(partial(one_of, Literal["avoid"]))] = "avoid"
 
 
 class DesignTable(_Table):
@@ -245,27 +239,12 @@ def known_keys(model: type[BaseModel] = Document, prefix: str = "") -> Iterator[
                 yield from known_keys(kind, f"{name}.")
 
 
-def _advice_on_unknown(table: str, word: str) -> str:
-    places = {key: key.rpartition(".") for key in known_keys()}
-    siblings = {leaf.lower(): key for key, (parent, _, leaf) in places.items() if parent == table}
-    word = word[:50].strip().lower()
-    elsewhere = [key for key, (parent, _, leaf) in places.items() if parent != table and leaf.lower() == word]
-    other = _OTHER_WORDS.get(f"{table}.{word}" if table else word)
-    close = [siblings[leaf] for leaf in difflib.get_close_matches(word, siblings, 1)]
-    guesses = [siblings[word]] if word in siblings else [other] if other else elsewhere or close
-    if table == "plant" and word in ("dt", "sample_time"):
-        guesses = ["plant.Ts"]
-    if not guesses:
-        return "the keys here are " + ", ".join(places[key][2] for key in siblings.values())
-    moved = " It belongs above the first [table]." if table and "." not in guesses[0] else ""
-    return f"did you mean {' or '.join(guesses)}?{moved}"
-
-
 def _message(fault: Mapping[str, Any]) -> str:
     path = [str(part) for part in fault["loc"]]
     key = ".".join(part if part.isidentifier() and len(part) < 60 else shown(part) for part in path)
     if fault["type"] in ("extra_forbidden", "invalid_key"):
-        return f"{key} is not a key of a spec: {_advice_on_unknown('.'.join(path[:-1]), path[-1])}"
+        advice = advice_on_unknown(".".join(path[:-1]), path[-1], known_keys())
+        return f"{key} is not a key of a spec: {advice}"
     if fault["type"] == "missing":
         inside = [known for known in known_keys() if known.startswith(f"{key}.")]
         return f"{key} is missing" + (f": add a [{key}] table" if inside else "")

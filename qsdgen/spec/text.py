@@ -193,6 +193,14 @@ def _place(lines: list[str], key: str) -> tuple[int, str] | None:
     return None
 
 
+def _lines_before(inner: int, lines: list[str]) -> int:
+    """How far below its key a line of a text in triple quotes stands; 0 for a text of another kind."""
+    opening = re.fullmatch(r"""[^=]*=\s*(?:"{3}|'{3})(.*)""", lines[0])
+    if not opening or any("\\" in line for line in lines[: inner + 1]):
+        return 0
+    return inner - 1 if opening[1] else inner  # TOML drops a line end that follows the quotes at once.
+
+
 def locate(message: str, text: str, path: Path) -> str:
     """Put the file and the line before each line of a message that starts with a key."""
     lines, located = _code(text).split("\n"), []
@@ -203,6 +211,8 @@ def locate(message: str, text: str, path: Path) -> str:
             continue
         # [0,5] is valid TOML for two numbers, so a decimal comma in a list shows only as a wrong value.
         number, code = place
+        if inner := re.match(r"plant\.equations, line (\d+)", fault):
+            number += _lines_before(int(inner[1]), text.split("\n")[number - 1 :])
         commas = re.search(r"\d,\d", code) and not re.search(r"\d\.\d", code) and "not a key" not in fault
         located.append(f"{path}, line {number}: {fault}" + (f". Is there {_DECIMAL_COMMA}" if commas else ""))
     return "\n".join(located)

@@ -19,6 +19,10 @@ from qsdgen.spec.minimal import minimal, outputs_first
 from qsdgen.spec.values import Polynomials
 
 _MOST_STATES_BEFORE_REDUCTION = 8 * MAX_STATES
+_FAITHFUL = 1e-8
+"""The relative error that rounding may cause in a numerator."""
+_MOST_NESTED_TERMS = 8
+"""Each term of an expansion holds the one before it in brackets, and expressions nest only so deep."""
 
 
 def trimmed(num: Entries, den: Entries, num_key: str, den_key: str) -> tuple[Entries, Entries]:
@@ -37,20 +41,21 @@ def trimmed(num: Entries, den: Entries, num_key: str, den_key: str) -> tuple[Ent
     return num, den
 
 
-def _expand_numbers(num: Entries, den: Entries, den_key: str) -> tuple[Entries, Entries]:
-    """The monic denominator's coefficients, negated, and h_0..h_n of num / den = h_0 + h_1 / s + ..."""
+def _expand_numbers(num: Entries, den: Entries, series: bool) -> tuple[Entries, Entries]:
+    """The monic denominator's a_1..a_n, negated, and h_k = b_k - a_k h_0 - a_1 h_(k-1) - ... - a_(k-1) h_1.
+
+    The b_k are the numerator over den_0, padded to n + 1. Without `series`, each sum stops after a_k h_0.
+    """
     with np.errstate(all="ignore"):
         a, h = den[1:] / den[0], np.concatenate([np.zeros(len(den) - len(num)), num / den[0]])
         h[1:] -= a * h[0]
-        for k in range(1, len(a)):
+        for k in range(1, len(a) if series else 0):
             h[k + 1] -= a[:k] @ h[k:0:-1]
-    if not (np.abs([*a, *h]) <= MAX_MAGNITUDE).all():
-        raise InputError(f"{den_key} has coefficients too far apart in size: give it in state space")
     return 0.0 - a, h
 
 
-def _expand_text(num: Entries, den: Entries, den_key: str) -> tuple[Entries, Entries]:
-    """The same as expressions, by h_k = (num_k - den_1 h_(k-1) - ... - den_k h_0) / den_0."""
+def _expand_text(num: Entries, den: Entries, series: bool) -> tuple[Entries, Entries]:
+    """The same as expressions. Their length doubles with each zero, so it is cut off past the limit."""
 
     def over_leading(text: str) -> str:
         return text if den[0] == 1 else f"({text})/({den[0]})"
@@ -58,40 +63,65 @@ def _expand_text(num: Entries, den: Entries, den_key: str) -> tuple[Entries, Ent
     h: list[float | str] = []
     for k, coefficient in enumerate([0.0] * (len(den) - len(num)) + num.tolist()):
         terms = [f"({coefficient})"] if coefficient != 0 else []
-        terms += [f"- ({den[j]})*({h[k - j]})" for j in range(1, k + 1) if den[j] != 0 and h[k - j] != 0]
-        h.append(over_leading(" ".join(terms)) if terms else 0.0)
-        if len(str(h[-1])) > MAX_EXPRESSION_LENGTH:
-            raise InputError(f"{den_key} has ranges and too many zeros above it: give it in state space")
+        earlier = [j for j in range(k if series else min(k, 1)) if den[k - j] != 0 and h[j] != 0]
+        terms += [f"- ({den[k - j]})*({h[j]})" for j in earlier]
+        h.append(over_leading(" ".join(terms))[: MAX_EXPRESSION_LENGTH + 1] if terms else 0.0)
     negated = [over_leading(f"-({coefficient})") if coefficient != 0 else 0.0 for coefficient in den[1:]]
     return np.array(negated, dtype=object), np.array(h, dtype=object)
 
 
-def _canonical(nums: list[Entries], den: Entries, den_key: str) -> dict[str, Entries]:
-    """One output, with a numerator for each input, in observability canonical form.
+def _is_faithful(num: Entries, den: Entries, h: Entries) -> bool:
+    """Whether the expansion h can stand for num / den.
 
-    x_0 = y - h_0 u and x_k = dx_(k-1)/dt - h_k u, where num / den = h_0 + h_1 / s + h_2 / s^2 + ...
-    Below the relative degree h_k is 0, so those states are the derivatives of y.
+    It grows with the powers of the fastest pole, and the numerator is what is left when those cancel:
+    num = den * h, cut off after n + 1 terms. So rounding h moves num by up to epsilon (|den| * |h|), which
+    is weighed against num at the frequency of each pole.
     """
-    expand = _expand_text if den.dtype == object else _expand_numbers
-    last_rows, columns = zip(*(expand(num, den, den_key) for num in nums), strict=True)
-    n, h = len(den) - 1, np.array(columns).T
-    A = np.eye(n, k=1).astype(den.dtype)
-    A[n - 1 :] = last_rows[0][::-1]
-    return {"A": A, "B": h[1:], "C": np.eye(1, n), "D": h[:1]}
+    if h.dtype == object:
+        texts = [entry for entry in h if isinstance(entry, str)]
+        return len(texts) <= _MOST_NESTED_TERMS and all(len(text) <= MAX_EXPRESSION_LENGTH for text in texts)
+    if not (np.abs(h) <= MAX_MAGNITUDE).all():
+        return False
+    speeds = np.abs(np.roots(np.trim_zeros(den, "b")))
+    with np.errstate(all="ignore"):
+        moved = np.finfo(float).eps * np.convolve(np.abs(den), np.abs(h))[: len(den)]
+        return not (np.polyval(moved, speeds) > _FAITHFUL * np.polyval(np.abs(num), speeds)).any()
+
+
+def _canonical(nums: list[Entries], den: Entries, den_key: str) -> tuple[dict[str, Entries], bool]:
+    """One output, with a numerator for each input, and whether its states are derivatives.
+
+    They are in the observability canonical form: x_0 = y - h_0 u and x_k = dx_(k-1)/dt - h_k u, where
+    num / den = h_0 + h_1 / s + h_2 / s^2 + ... Where that is not faithful, the observer canonical form takes
+    its place: x_0 is the same, and the denominator stands in A's first column, the numerator in B.
+    """
+    n, symbolic = len(den) - 1, den.dtype == object
+    expand = _expand_text if symbolic else _expand_numbers
+    negated = expand(nums[0], den, False)[0]
+    plain = np.array([expand(num, den, False)[1] for num in nums])
+    if not symbolic and not (np.abs([*negated, *plain.flat]) <= MAX_MAGNITUDE).all():
+        raise InputError(f"{den_key} has coefficients too far apart in size: give it in state space")
+    series = np.array([expand(num, den, True)[1] for num in nums])
+    derivatives = all(_is_faithful(num, den, h) for num, h in zip(nums, series, strict=True))
+    A, h = np.eye(n, k=1).astype(den.dtype), series.T if derivatives else plain.T
+    if derivatives:
+        A[n - 1 :] = negated[::-1]
+    else:
+        A[:, :1] = negated[:, None]
+    return {"A": A, "B": h[1:], "C": np.eye(1, n), "D": h[:1]}, derivatives
 
 
 def _single(num: Entries, den: Entries, num_key: str, den_key: str, discrete: bool) -> dict[str, Any]:
     num, den = trimmed(num, den, num_key, den_key)
     if len(num) == 0:
         raise InputError(f"{num_key} is zero")
-    parts = _canonical([num], den, den_key)
-    h, n = np.vstack([parts["D"], parts["B"]]), len(den) - 1
-    later = [f"y[k+{k}]" if discrete else "dy/dt" if k == 1 else f"d{k}y/dt{k}" for k in range(1, n)]
-    names = ["y", *later][:n]
-    states = tuple(
-        name + (" less u terms" if (h[: k + 1] != 0).any() else "") for k, name in enumerate(names)
-    )
-    return {**parts, "states": states}
+    parts, derivatives = _canonical([num], den, den_key)
+    h, states = np.vstack([parts["D"], parts["B"]]), []
+    for k in range(len(den) - 1):
+        name = "y" if k == 0 else f"y[k+{k}]" if discrete else "dy/dt" if k == 1 else f"d{k}y/dt{k}"
+        name += " less u terms" if (h[: k + 1] != 0).any() else ""
+        states.append(name if derivatives or k == 0 else f"x{k}")
+    return {**parts, "states": tuple(states)}
 
 
 def _side_by_side(num: Polynomials, den: Polynomials, num_key: str, den_key: str) -> dict[str, Entries]:
@@ -105,7 +135,7 @@ def _side_by_side(num: Polynomials, den: Polynomials, num_key: str, den_key: str
         for shared in dict.fromkeys(tuple(bottom.tolist()) for top, bottom in row if len(top)):
             inputs = [j for j in range(m) if tuple(row[j][1].tolist()) == shared]
             nums = [row[j][0] if j in inputs else np.zeros(0, kind) for j in range(m)]
-            block = _canonical(nums, np.array(shared, kind), den_key)
+            block, _ = _canonical(nums, np.array(shared, kind), den_key)
             D[i, inputs] = block["D"][0, inputs]
             blocks.append(block | {"C": np.eye(p)[:, [i]] @ block["C"]})
     if not blocks:
