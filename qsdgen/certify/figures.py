@@ -1,11 +1,10 @@
 """Checks the figures in design.json that stand beside the claim, and that the kernel does not read."""
 
-import hashlib
-import json
 from typing import Any
 
 import numpy as np
 
+from qsdgen.certify.format1 import verify_format1
 from qsdgen.certify.record import FILE_NAME, Record, seal_of
 from qsdgen.errors import ClaimError
 from qsdgen.kernel.theorem import theorem_holds
@@ -40,9 +39,7 @@ def _verify_budget(record: Record) -> None:
 
 def _verify_seal(record: Record, data: dict[str, Any]) -> None:
     if record.version is None:
-        sealed = json.dumps([data["K"], data["P"], record.certified.program.fingerprint])
-        if hashlib.sha256(sealed.encode()).hexdigest() != data.get("seal"):
-            raise ClaimError(f"K, P and the program in {FILE_NAME} are not those that were built together")
+        verify_format1(record, data)
     elif seal_of(data) != data.get("seal"):
         raise ClaimError(
             f"{FILE_NAME} was edited after the build: it does not match its seal, so its gains, margins "

@@ -57,7 +57,10 @@ def _ranges(spec: Spec) -> str | None:
 
 
 def effects(spec: Spec) -> list[Effect]:
-    """Every effect, covered or not. A discrete plant has only its samples, so no key can add to its timing."""
+    """Every effect, covered or not.
+
+    No key adds to the timing of a discrete plant: it has only its samples.
+    """
     timed = not spec.discrete
     return [
         Effect("rounding in the converters and in the C", "", ""),
