@@ -45,7 +45,7 @@ def test_the_sag_covers_the_curve(rate, level):
     shares = np.concatenate([np.geomspace(1e-6, 1, 60), np.linspace(0, 1, 60)])
     curve = np.array([expm(rate * h * share) for share in shares])
     chord = np.eye(2) + shares[:, None, None] * (expm(rate * h) - np.eye(2))
-    assert np.all(np.abs(curve) <= flow.reach[level] + 1e-12)
+    assert np.all(np.abs(curve) <= flow.largest[level] + 1e-12)
     assert np.all(np.abs(curve - chord) <= flow.sag(level, np.abs(rate @ rate)) + 1e-12)
 
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from qsdgen.common import Array
 from qsdgen.kernel.channels import channel_sizes, fixed_sizes
-from qsdgen.kernel.checker import Proof
 from qsdgen.kernel.ellipsoid import Ellipsoid
+from qsdgen.kernel.exact import Proof
 from qsdgen.kernel.program import ACTUATOR_SATURATED, Program
+from qsdgen.kernel.system import CONSTANTS
 from qsdgen.spec.types import Spec
 
 ARITHMETIC = "arithmetic"
@@ -74,9 +75,8 @@ def error_budget(
     parts = np.column_stack([offsets, parts])
     if ellipsoid:
         # At the best multipliers, each one's share is the elasticity of the bound to its channel's size.
-        loads, channels = np.split(ellipsoid.multipliers, [system.constants, system.constants + len(sizes)])[
-            :2
-        ]
+        constants = system.y.length(*CONSTANTS)
+        loads, channels, _ = np.split(ellipsoid.multipliers, [constants, constants + len(sizes)])
         weights = np.append(loads.sum(), channels * sizes**2)
         parts = np.where(by_sums[:, None], parts, np.outer(final[rows], weights / weights.sum()))
     parts *= np.minimum(spec.scale, bound / (parts.sum(axis=1) + 1e-300))[:, None]

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from qsdgen.kernel.checker import Witness, verify
+from qsdgen.kernel.checker import verify
 from qsdgen.kernel.claim import Claim
+from qsdgen.kernel.exact import Witness
 from qsdgen.kernel.program import Program
 from qsdgen.spec.types import Spec
 

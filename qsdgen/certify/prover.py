@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -13,22 +13,24 @@ from qsdgen.certify.claim import Certified
 from qsdgen.common import Array, Progress
 from qsdgen.errors import ClaimError
 from qsdgen.kernel import balls
-from qsdgen.kernel.checker import Proof, Witness
+from qsdgen.kernel.between import most_gaps
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.ellipsoid import Ellipsoid, EllipsoidProof, system_conditions
+from qsdgen.kernel.exact import Proof, Witness, misplacement
 from qsdgen.kernel.problem import exact_time
 from qsdgen.kernel.program import Program
-from qsdgen.kernel.sampled import Segment
+from qsdgen.kernel.sampled import Segment, usual_pieces
 from qsdgen.kernel.sums import LONGEST_BLOCK
-from qsdgen.kernel.system import System, assemble, constant_sizes
+from qsdgen.kernel.system import CONSTANTS, System, assemble
 from qsdgen.numerics.linalg import spectral_radius
 from qsdgen.spec.types import Spec
 
 _SLACK = 1 + 1e-5
 """Lets another machine, whose floats round otherwise, verify the same claim."""
 _SAG = 1.5e-3
-_MOST_GRID_ROWS = 3000
+"""The share of a bound that the remainder between the grid's instants may take."""
 _MOST_WORK = 2e11
+"""Steps times rows times columns of the sums: a few minutes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,7 @@ def _refined(proof: Proof, coarsest: int) -> list[list[int]]:
     """A grid whose remainders are small beside the bounds that a coarse one gave."""
     segments, values = proof.system.plant.segments, proof.values(2**62)
     bounds = values[proof.grid.points].max(axis=0)
-    most, levels = max(32, _MOST_GRID_ROWS // (len(bounds) * len(segments))), []
+    most, levels = most_gaps(len(bounds), len(segments) or 1), []
     for segment, entry in zip(segments, proof.grid.entries, strict=True):
         allowed = _SAG * np.maximum(bounds, 1e-4 * bounds.max() + 1e-30)
         while (gaps := _gaps(segment, values[entry], allowed, coarsest, most)) is None:
@@ -124,11 +126,31 @@ def _time_of(step: int, period: float) -> float:
     return float(exact) if exact_time(float(exact)) >= exact else math.nextafter(float(exact), math.inf)
 
 
+def _written_rest(spec: Spec, system: System) -> tuple[Array, Array | None]:
+    """`Claim.rest` and `Claim.rest_offset`."""
+    assert spec.scale is not None
+    by_constants = balls.middle(system.columns(balls.part(system.at_rest, slice(spec.n)), CONSTANTS))
+    by_constants[np.abs(by_constants) < 1e-30] = 0.0
+    given, count = (
+        balls.middle(system.columns(system.given, CONSTANTS)),
+        system.y.length("loads", "setpoints"),
+    )
+    # A load of zero, or a setpoint with one value, has no column of its own.
+    sizes = np.diag(given)[:count]
+    rest = by_constants[:, :count] * spec.scale[:, None] / np.where(sizes > 0, sizes, np.inf)
+    if not (system.y.length("one") and spec.tracked):
+        return rest, None
+    return rest, by_constants[:, count] * spec.scale - rest @ given[:count, count]
+
+
 def _prove(spec: Spec, program: Program, progress: Progress) -> Certificate:
     assert spec.start is not None
     assert spec.scale is not None
     progress("proving: impulse sums")
-    system = assemble(spec, program, spec.start)
+    if spec.is_family:
+        raise ClaimError("this proof is for an exact linear plant")
+    pieces = usual_pieces(spec)
+    system = assemble(spec, program, spec.start, pieces)
     block, coarsest = _block_length(system), 2 if len(system.plant.segments) == 1 else 1
     coarse = [[coarsest] * 2**coarsest for _ in system.plant.segments]
     proof, ellipsoid = Proof(system, coarse, block, None, None), None
@@ -141,17 +163,17 @@ def _prove(spec: Spec, program: Program, progress: Progress) -> Certificate:
         progress("proving: between samples")
         proof = Proof(system, levels, block, None, ellipsoid)
 
-    step, sizes = _settle_step(proof), constant_sizes(spec)
-    rest = balls.middle(system.rest) * spec.scale[:, None] / np.where(sizes > 0, sizes, np.inf)
-    rest[np.abs(balls.middle(system.rest)) < 1e-30] = 0.0
-    bound = (proof.bound(step) + 1e-15) * spec.scale * _SLACK + 1e-14 * np.abs(rest) @ sizes
+    step = _settle_step(proof)
+    rest, rest_offset = _written_rest(spec, system)
+    peak = (proof.peak() + 1e-15) * spec.scale * _SLACK
+    claim = Claim(spec.start, peak, _time_of(step, spec.period), rest, peak, rest_offset)
+    bound = ((proof.bound(step) + 1e-15) * spec.scale + 2 * misplacement(spec, system, claim)) * _SLACK
     by_sums = proof.grid.bound(proof.sums.from_step(step)) <= proof.bound(step) * _SLACK
     if by_sums.all():
         ellipsoid = None
-    claim = Claim(spec.start, bound, _time_of(step, spec.period), rest)
     return Certificate(
-        Certified(spec, program, claim),
-        Witness(levels, block, len(proof.sums.values) - 1, ellipsoid),
+        Certified(spec, program, replace(claim, bound=bound)),
+        Witness(levels, block, len(proof.sums.values) - 1, ellipsoid, pieces),
         error_budget(spec, program, proof, ellipsoid, by_sums, step, bound),
         tuple("sums" if flag else "ellipsoid" for flag in by_sums),
     )

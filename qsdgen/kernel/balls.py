@@ -20,6 +20,8 @@ Balls = Any
 """A `flint.arb_mat`."""
 
 PRECISION = 192
+FLOOR = 2.0**-500
+"""The least bound in floats, but for an exact zero. The product of two such does not underflow."""
 _precision_lock = threading.RLock()
 
 
@@ -91,7 +93,7 @@ def ceiling(values: Sequence[Any]) -> Array:
     """Floats that are no smaller than the magnitudes of the balls; infinite for a ball that is not finite."""
     above = np.array([float(value.abs_upper()) for value in values], dtype=float)
     exactly_zero = np.array([value.is_zero() for value in values], dtype=bool)
-    above = np.where(exactly_zero, 0.0, np.maximum(np.nextafter(above, np.inf), 1e-150))
+    above = np.where(exactly_zero, 0.0, np.maximum(np.nextafter(above, np.inf), FLOOR))
     return np.where(np.isnan(above), np.inf, above)
 
 
@@ -112,5 +114,12 @@ def is_positive_definite(balls: Balls) -> bool:
 
 
 def inflate(values: Any) -> Any:
-    """Cover the rounding in floats made of non-negative ones by under 2^22 sums, products and roots."""
-    return values * (1 + 2.0**-30)
+    """A float that is no smaller than the exact result of a computation on non-negative floats.
+
+    Each sum, product, quotient or root is off by a relative 2^-53 or, if it underflows, by 2^-1074. With
+    non-negative operands, relative errors only add up along a chain of operations, so the factor covers
+    chains of up to 2^22. FLOOR covers 2^22 underflows, even if they are then multiplied by up to 2^500, or
+    if a square root is taken of them. So inflate anything that is to be multiplied by a number of unknown
+    size. An overflow gives infinity or NaN, and neither passes any test of the kernel.
+    """
+    return values * (1 + 2.0**-30) + FLOOR

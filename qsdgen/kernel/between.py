@@ -1,7 +1,13 @@
 """The plant between samples: rows for x on a grid of instants, and a proved remainder for the gaps.
 
-Over a gap the nominal trajectory lies within a `sag` of the chord between its ends, and the pushes
-of the segment so far add at most the integral of their absolute response.
+Within a segment, with s running from 0 to 1, the rate R, and pushes P times signals p(t) of known sizes,
+
+    xi(s) = exp(R s) xi(0) + the integral from 0 to s of exp(R (s - t)) P p(t) dt.
+
+At an instant of the grid, the first term is a linear function of the plant vector, which the proofs bound.
+Over a gap it lies within a **sag** of the chord between its ends, and a chord is largest at an end. The
+second term is at most the sizes times the integral of |exp(R t) P| from 0 to the end of the gap. Over each
+gap, that integrand is at most the chord between its magnitudes at the ends, plus its own sag.
 """
 
 from collections.abc import Sequence
@@ -13,7 +19,7 @@ import numpy as np
 from qsdgen.errors import ClaimError
 from qsdgen.kernel import balls
 from qsdgen.kernel.arrays import Array
-from qsdgen.kernel.balls import Balls
+from qsdgen.kernel.balls import Balls, inflate
 from qsdgen.kernel.channels import Channel, channel_sizes
 from qsdgen.kernel.sampled import SampledPlant, Segment
 
@@ -21,72 +27,88 @@ Levels = Sequence[Sequence[int]]
 """For each segment, its gaps in order: one of level j is 2^-j of the segment."""
 
 
+def most_gaps(states: int, segments: int) -> int:
+    """How many gaps a segment may have. The grid then has about 3000 rows at most."""
+    return max(32, 3000 // (states * segments))
+
+
+def covers(gaps: Sequence[int], finest: int, most: int) -> bool:
+    """Whether these gaps are usable, and fill a segment exactly."""
+    usable = len(gaps) <= most and all(0 <= level <= finest for level in gaps)
+    return usable and sum(Fraction(1, 2**level) for level in gaps) == 1
+
+
 @dataclass(frozen=True, eq=False)
-class _Piece:
+class _Stretch:
+    """The grid over one segment."""
+
     entry: slice
     """The rows of xi at the segment's start."""
     points: Array
     """instant x n: the rows of x."""
     sag: Array
-    """gap x n x xi."""
+    """gap x n x xi: the sag for each unit of xi(0)."""
     pushed: Array
-    """gap x n x push."""
+    """gap x n x push: the integral above."""
     push_channels: tuple[Channel, ...]
 
 
 class Grid:
-    """`rows`, over the plant vector: the swings, then each segment's first xi and its later x."""
+    """`rows`, over the plant vector: the swings, then each segment's first xi and its later x.
+
+    A discrete plant has only its samples, and so its rows are those of x.
+    """
 
     def __init__(self, plant: SampledPlant, levels: Levels) -> None:
-        if len(levels) != len(plant.segments) or not all(map(_covers, plant.segments, levels)):
+        n, segments = plant.n, plant.segments
+        if len(levels) != len(segments) or not all(
+            covers(gaps, segment.flow.finest, most_gaps(n, len(segments)))
+            for segment, gaps in zip(segments, levels, strict=True)
+        ):
             raise ClaimError("the certificate's grid does not cover the period")
-        self.n, self.swings = plant.n, slice(0, len(plant.swings))
+        self.n, self.swings = n, slice(0, len(plant.swings))
         self._blocks, self._count = [balls.matrix(plant.swings)], len(plant.swings)
-        self._pieces = [
-            self._add(segment, gaps) for segment, gaps in zip(plant.segments, levels, strict=True)
-        ]
+        self._stretches = [self._add(segment, gaps) for segment, gaps in zip(segments, levels, strict=True)]
+        if segments:
+            self.points = np.vstack([stretch.points for stretch in self._stretches])
+        else:
+            self.points = self._append(balls.matrix(np.eye(n, plant.following.ncols()))) + np.arange(n)[None]
         self.rows = balls.stack([[block] for block in self._blocks])
-        self.points = np.vstack([piece.points for piece in self._pieces])
-        self.entries = [piece.entry for piece in self._pieces]
+        self.entries = [stretch.entry for stretch in self._stretches]
 
     def _append(self, block: Balls) -> int:
         self._blocks.append(block)
         self._count += block.nrows()
         return self._count - block.nrows()
 
-    def _add(self, segment: Segment, gaps: Sequence[int]) -> _Piece:
-        n, flow = self.n, segment.flow
+    def _add(self, segment: Segment, gaps: Sequence[int]) -> _Stretch:
+        n, flow, P = self.n, segment.flow, segment.pushes
         firsts = [self._append(segment.entry)]
         entry = slice(firsts[0], self._count)
-        state, squared = balls.identity(flow.rate.nrows()), flow.rate * flow.rate
-        sags, pushed, total = [], [], np.zeros((n, segment.pushes.ncols()))
+        before, squared = balls.identity(flow.rate.nrows()), flow.rate * flow.rate
+        sags, pushed, integral = [], [], np.zeros((n, P.ncols()))
         for level in gaps:
-            curvature, after = squared * state, flow.step[level] * state
+            # `before` and `after` are exp(R s) at the two ends of the gap.
+            curvature, after = squared * before, flow.step[level] * before
             sags.append(flow.sag(level, balls.magnitude(curvature))[:n])
-            chord = (balls.magnitude(state * segment.pushes) + balls.magnitude(after * segment.pushes)) / 2
-            total = (
-                total
-                + (chord + flow.sag(level, balls.magnitude(curvature * segment.pushes)))[:n] * 2.0**-level
-            )
-            pushed.append(total)
-            state = after
-            firsts.append(self._append(balls.part(state, slice(n)) * segment.entry))
-        return _Piece(
-            entry, np.add.outer(firsts, np.arange(n)), np.array(sags), np.array(pushed), segment.push_channels
-        )
+            mean_of_chord = (balls.magnitude(before * P) + balls.magnitude(after * P)) / 2
+            mean = mean_of_chord + flow.sag(level, balls.magnitude(curvature * P))
+            integral = integral + np.ldexp(mean[:n], -level)
+            pushed.append(inflate(integral))
+            before = after
+            firsts.append(self._append(balls.part(after, slice(n)) * segment.entry))
+        points = np.add.outer(firsts, np.arange(n))
+        return _Stretch(entry, points, np.array(sags), np.array(pushed), segment.push_channels)
 
-    def bound(self, values: Array) -> Array:
-        """A bound on |x| at every instant of a period, from bounds on the magnitudes of the rows."""
-        bounds = []
-        for piece in self._pieces:
-            ends = values[piece.points]
-            slack = piece.sag @ values[piece.entry] + piece.pushed @ channel_sizes(
-                piece.push_channels, values[self.swings]
-            )
-            bounds.append((np.maximum(ends[:-1], ends[1:]) + slack).max(axis=0))
-        return balls.inflate(np.max(bounds, axis=0))
+    def bound(self, values: Array, at_points: Array | None = None) -> Array:
+        """A bound on |x| at every instant of a period, from bounds on the magnitudes of the rows.
 
-
-def _covers(segment: Segment, gaps: Sequence[int]) -> bool:
-    known = all(level in segment.flow.step for level in gaps)
-    return known and sum(Fraction(1, 2**level) for level in gaps) == 1
+        Where x is measured from another origin, `at_points` holds the bounds for the rows of `points`.
+        """
+        at_points = values if at_points is None else at_points
+        bounds = [at_points[self.points[0]]]
+        for stretch in self._stretches:
+            ends, sizes = at_points[stretch.points], channel_sizes(stretch.push_channels, values[self.swings])
+            remainder = stretch.sag @ values[stretch.entry] + stretch.pushed @ sizes
+            bounds.append((np.maximum(ends[:-1], ends[1:]) + remainder).max(axis=0))
+        return inflate(np.max(bounds, axis=0))

@@ -1,102 +1,77 @@
 """Verifies a claim from the problem, the program and a witness. It uses no solver and trusts no input.
 
-A sceptic must read this module with system, between, sums and ellipsoid beside it, and balls, flow,
-sampled and conditions in `model`. docs/proof.md gives the argument.
+docs/proof.md gives the argument.
 """
 
-from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
 from qsdgen.errors import ClaimError
 from qsdgen.kernel import balls
 from qsdgen.kernel.arrays import Array
-from qsdgen.kernel.between import Grid, Levels
 from qsdgen.kernel.claim import Claim
-from qsdgen.kernel.ellipsoid import Ellipsoid, EllipsoidProof
+from qsdgen.kernel.exact import Proof, Witness, misplacement
 from qsdgen.kernel.problem import Problem, exact_time
 from qsdgen.kernel.program import Program
-from qsdgen.kernel.sums import Sums
-from qsdgen.kernel.system import System, assemble, constant_sizes
+from qsdgen.kernel.sampled import usual_pieces
+from qsdgen.kernel.system import assemble
 
 
-@dataclass(frozen=True, eq=False)
-class Witness:
-    """The choices that make a proof go through. A wrong one can only make it fail."""
-
-    levels: Levels
-    block: int
-    blocks: int
-    ellipsoid: Ellipsoid | None
+def longest_period(problem: Problem) -> Fraction:
+    """The period on the slowest clock."""
+    return exact_time(problem.period) * (1 + Fraction(problem.clock))
 
 
-class Proof:
-    """Both proofs for one system. That it exists shows that no clamp ever acts."""
-
-    def __init__(
-        self, system: System, levels: Levels, block: int, blocks: int | None, ellipsoid: Ellipsoid | None
-    ) -> None:
-        self.system, self.grid = system, Grid(system.plant, levels)
-        self.rows = self.grid.rows * system.deviation
-        self.ellipsoid = EllipsoidProof(system, self.rows, ellipsoid) if ellipsoid else None
-        parts = [self.rows, system.guards, *([self.ellipsoid.coordinates] if self.ellipsoid else [])]
-        self.sums = Sums(system, balls.stack([[part] for part in parts]), self.grid.swings, block, blocks)
-        cuts = np.cumsum([self.rows.nrows(), system.guards.nrows()])
-        _, guards, self._coordinates = np.hsplit(self.sums.values, cuts)
-        if not np.all(guards[0] < 1):
-            name, peak = system.guard_names[guards[0].argmax()], guards[0].max()
-            raise ClaimError(f"from the start box, {name} may reach {peak:.3g} times its limit")
-
-    def values(self, step: int) -> Array:
-        """Bounds on the grid's rows from this step on: for each, the better of the two."""
-        values = self.sums.from_step(step)[: self.rows.nrows()]
-        if self.ellipsoid is None:
-            return values
-        return np.minimum(values, self.ellipsoid.from_step(step, self._coordinates, self.sums.block))
-
-    def bound(self, step: int) -> Array:
-        """A bound on |x - rest point| / scale at every instant from this step on."""
-        return self.grid.bound(self.values(step))
-
-
-def _verify(problem: Problem, program: Program, claim: Claim, witness: Witness) -> None:
-    sizes = constant_sizes(problem)
-    assert problem.scale is not None
-    assert problem.start is not None
-    assert claim.rest is not None
-    if (
-        claim.start.shape != (problem.n,)
-        or claim.bound.shape != (problem.n,)
-        or claim.rest.shape != (problem.n, len(sizes))
-    ):
+def _require_well_formed(problem: Problem, claim: Claim) -> None:
+    if problem.start is None or problem.scale is None:
+        raise ClaimError("the problem has no goal.start or no goal.scale")
+    sizes = np.concatenate([problem.start, problem.scale, problem.sensor.step, problem.actuator.step])
+    limits = np.concatenate([problem.noise, problem.disturbance, problem.load])
+    if not (np.all(sizes > 0) and problem.period > 0 and np.all(limits >= 0) and 0 <= problem.clock < 1):
+        raise ClaimError("the problem has a size that is not above 0, or a limit that is below 0")
+    if not all(each is None or each.shape == (problem.n,) for each in (claim.start, claim.bound, claim.peak)):
         raise ClaimError("the claim does not have the plant's dimensions")
-    if not np.all(claim.start >= problem.start):
-        raise ClaimError("the start box of the claim is smaller than goal.start")
+    if not np.all((claim.start >= problem.start) & (claim.start < np.inf)):
+        raise ClaimError("the start box of the claim is smaller than goal.start, or is not finite")
     if not 0 <= claim.settle_time < np.inf:
         raise ClaimError(f"settle_time is {claim.settle_time}")
 
-    system = assemble(problem, program, claim.start)
+
+def _proved(
+    problem: Problem, program: Program, claim: Claim, witness: Witness, step: int
+) -> tuple[Array, Array]:
+    """The bound from this step on, and the peak, both in the spec's units."""
+    assert problem.scale is not None
+    if problem.is_family:
+        raise ClaimError("the certificate is for an exact linear plant, which this is not")
+    pieces = usual_pieces(problem) if witness.pieces is None else witness.pieces
+    system = assemble(problem, program, claim.start, pieces)
     proof = Proof(system, witness.levels, witness.block, witness.blocks, witness.ellipsoid)
-    bound = proof.bound(exact_time(claim.settle_time) // exact_time(problem.period)) * problem.scale
-    # The bound must also hold about the rest point as it is written.
-    misplaced = balls.diagonal(problem.scale) * system.rest - balls.matrix(claim.rest) * balls.diagonal(sizes)
-    bound = balls.inflate(
-        bound + balls.magnitude(misplaced).sum(axis=1) + 2.0**-50 * np.abs(claim.rest) @ sizes
-    )
-    for name, proved, claimed in zip(problem.states, bound, claim.bound, strict=True):
-        if not proved <= claimed:
+    bound = proof.bound(step) * problem.scale + misplacement(problem, system, claim)
+    return balls.inflate(bound), balls.inflate(proof.peak() * problem.scale)
+
+
+def _require_within(problem: Problem, what: str, proved: Array, claimed: Array) -> None:
+    for name, truth, promise in zip(problem.states, proved, claimed, strict=True):
+        if not truth <= promise < np.inf:
             raise ClaimError(
-                f"the bound on {name} from {claim.settle_time:g} s on is claimed as {claimed:.6g}, "
-                f"but is proved only for {proved:.6g}"
+                f"the {what.format(name)} is claimed as {promise:.6g}, but is proved only for {truth:.6g}"
             )
 
 
 def verify(problem: Problem, program: Program, claim: Claim, witness: Witness) -> None:
     """Return if the claim is a theorem about the program; otherwise raise ClaimError with the reason."""
+    _require_well_formed(problem, claim)
+    # The period that begins with this step is the earliest in which settle_time can fall.
+    step = exact_time(claim.settle_time) // longest_period(problem)
     with balls.working_precision(), np.errstate(all="ignore"):
         try:
-            _verify(problem, program, claim, witness)
-        except (ZeroDivisionError, np.linalg.LinAlgError) as error:
+            bound, peak = _proved(problem, program, claim, witness, step)
+        except (ZeroDivisionError, OverflowError, np.linalg.LinAlgError) as error:
             raise ClaimError(
-                "the loop has a pole at 1, or a matrix of its certificate is singular"
+                "the loop has a pole at 1, or a matrix of its certificate is singular or too large for floats"
             ) from error
+    _require_within(problem, f"bound on {{}} from {claim.settle_time:g} s on", bound, claim.bound)
+    if claim.peak is not None:
+        _require_within(problem, "peak of {}", peak, claim.peak)

@@ -1,6 +1,7 @@
 """Enclosures of what a linear system does within an interval, stiff or not."""
 
 import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -19,31 +20,41 @@ def _halvings(rate: Balls) -> int:
 class Flow:
     """d(xi)/ds = rate xi for s in [0, 1], at steps of 2^-level.
 
-    `step[level]` encloses exp(rate 2^-level). `reach[level]` is no smaller, entry by entry, than
-    |exp(rate s)| anywhere in such a step. It is built up by doubling, so it stays small on a stiff
-    system, where exp(|rate|) would overflow.
+    `step[level]` encloses exp(rate 2^-level). `largest[level]` is no smaller, entry by entry, than
+    |exp(rate s)| anywhere in such a step h. At the finest level that is exp(|rate| h), by the power series.
+    On a stiff system that would overflow for longer steps, so those are built up by doubling: in the
+    second half of a step 2 h, exp(rate s) = exp(rate h) exp(rate (s - h)).
     """
 
     def __init__(self, rate: Balls) -> None:
         self.rate = rate
         self.finest = _halvings(rate) + 8
-        shrink = 2.0**-self.finest
+        shrink = balls.number(Fraction(1, 2**self.finest))
         self.step = {self.finest: (rate * shrink).exp()}
-        self.reach: dict[int, Array] = {
+        self.largest: dict[int, Array] = {
             self.finest: balls.magnitude((balls.matrix(balls.magnitude(rate)) * shrink).exp())
         }
         for level in range(self.finest, 0, -1):
-            step, reach = self.step[level], self.reach[level]
+            step, largest = self.step[level], self.largest[level]
             self.step[level - 1] = step * step
-            self.reach[level - 1] = np.maximum(reach, balls.inflate(balls.magnitude(step) @ reach))
+            self.largest[level - 1] = np.maximum(largest, balls.inflate(balls.magnitude(step) @ largest))
 
     def sag(self, level: int, curvature: Array) -> Array:
-        """How far exp(rate s) X strays from its chord over one step, given |rate^2 X| <= curvature."""
-        return balls.inflate(self.reach[level] @ curvature * 4.0**-level / 8)
+        """How far exp(rate s) X strays from its chord over one step, given |rate^2 X| <= curvature.
+
+        Over a length h, a function is within h^2 / 8 times its largest second derivative of its chord.
+        Here that derivative is exp(rate s) rate^2 X.
+        """
+        return balls.inflate(np.ldexp(self.largest[level] @ curvature, -2 * level - 3))
 
 
 def _gramian(rate: Balls, column: Balls) -> Balls:
-    """The integral over [0, 1] of f f', with f(s) = exp(rate s) column (Van Loan, then doubling)."""
+    """The integral over [0, 1] of f f', with f(s) = exp(rate s) column.
+
+    Over a short length h it is G_h = X exp(rate h)', where [exp(rate h), X] is the top of the exponential
+    of [[rate, column column'], [0, -rate']] h (Van Loan, Computing integrals involving the matrix
+    exponential). Then G_2h = G_h + exp(rate h) G_h exp(rate h)'.
+    """
     n, halvings = rate.nrows(), _halvings(rate)
     block = balls.stack([[rate, column * column.transpose()], [balls.zeros(n, n), -rate.transpose()]])
     top = balls.part((block * 2.0**-halvings).exp(), slice(n))
@@ -73,8 +84,9 @@ def generators(rate: Balls, column: Balls) -> Balls:
     """G such that the integral over [0, 1] of f(s) w(s) is G g with |g| <= 1, for any |w(s)| <= 1.
 
     Here f(s) = exp(rate s) column. The first column of G is the mean of f, driven by the mean of w.
-    By Cauchy-Schwarz the remainder lies in the ellipsoid of shape R = (integral of f f') - mean mean',
-    and so in the box spanned by the columns of a square root of R.
+    The remainder is r = the integral of (f - mean) w. For any v, Cauchy-Schwarz gives (v' r)^2 <= v' R v,
+    with R = (integral of f f') - mean mean'. So if R <= L L', then r = L g for some g of 2-norm at most 1,
+    and the columns of L are the other columns of G.
     """
     n = rate.nrows()
     size = float(balls.magnitude(column).max())

@@ -1,188 +1,200 @@
-"""The plant and the integer program as one linear system, in ball arithmetic.
+"""An exact linear plant and the integer program as one linear system, in ball arithmetic.
 
 As long as no clamp acts, z+ = F y holds exactly, with y = [z; c; w]:
 
-- z = [x / scale; the commands on their way to the plant; the program's memory];
-- c, constant and within 1: the loads and the setpoints over their limits;
-- w, the channels: each sensor's error and each row's rounding over its size, and the plant's
-  generators. Each is within 1, or within a swing of the commands where it stands for jitter.
+- z, the state: x less the operating state, over its scale; the commands in flight to the plant, newest
+  first; and the program's memory.
+- c, the constants, each within 1: the loads over their limits; each setpoint's place in its range; and,
+  where count 0 or the middle of a range is off the operating point, the number 1 itself.
+- w, the channels: each sensor's error and each row's rounding over its size, and the plant's generators.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
-from qsdgen.errors import ClaimError
-from qsdgen.kernel import balls
+from qsdgen.kernel import balls, wiring
 from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import Balls
+from qsdgen.kernel.blocks import Blocks
 from qsdgen.kernel.channels import Channel, Fixed, Sector
 from qsdgen.kernel.problem import Problem
-from qsdgen.kernel.program import Program, Row
-from qsdgen.kernel.sampled import SampledPlant, sample, usual_pieces
+from qsdgen.kernel.program import Program
+from qsdgen.kernel.sampled import SampledPlant, sample
+
+STATE = ("x", "memory")
+CONSTANTS = ("loads", "one")
+CHANNELS = ("sensor_errors", "generators")
+"""The first and the last block of z, of c and of w."""
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Every matrix but `steady`, `start` and `rest` is rows over y."""
+    """Every matrix but `steady` and `start` is rows over y."""
 
     plant: SampledPlant
-    size: int
-    constants: int
+    y: Blocks
     F: Balls
     steady: Balls
     """The z that c alone sustains, from c."""
     start: Balls
-    """The first z, from x / start."""
-    rest: Balls
-    """The rest point over the scale, from c."""
-    deviation: Balls
-    """The plant vector, less its value at the rest point."""
+    """The first z, from the first x as a share of the start box."""
+    vector: Balls
+    """The plant vector."""
+    at_rest: Balls
+    """Its value at the rest point, which depends on c alone. Zero without tracking."""
+    given: Balls
+    """The loads and the setpoints in the spec's units, and then the number 1 if y holds it."""
     guards: Balls
-    """Each reading and each row's result, over the least magnitude at which a clamp could act."""
+    """(v - middle) / room, for each of `wiring.guards`."""
     guard_names: tuple[str, ...]
     channels: tuple[Channel, ...]
     rounded: tuple[int, ...]
-    """The rows that have a channel. These channels follow those of the sensors."""
+    """The rows that the block "roundings" is about."""
     truncated: Balls
     """The results of the rows that truncate toward zero."""
 
+    @property
+    def size(self) -> int:
+        """The length of z."""
+        return self.y.length(*STATE)
 
-def constant_sizes(problem: Problem) -> Array:
-    """The limit of each load and each setpoint, in the spec's units."""
-    return np.concatenate(
-        [problem.load, problem.setpoint_counts * problem.sensor.step[list(problem.tracked)]]
-    )
-
-
-def _require_fit(problem: Problem, program: Program) -> None:
-    """The program is sound, and its inputs and outputs are the spec's converters."""
-    if faults := program.faults():
-        raise ClaimError(f"the program is unsound: {faults[0]}")
-    commands = [program.signals[number] for number in program.commands]
-    for name, signals, low, high in (
-        ("sensors", program.sensors, problem.sensor.low, problem.sensor.high),
-        ("setpoints", program.references, -problem.setpoint_counts, problem.setpoint_counts),
-        ("actuators", commands, problem.actuator.low, problem.actuator.high),
-    ):
-        if [(s.low, s.high) for s in signals] != list(zip(low.tolist(), high.tolist(), strict=True)):
-            raise ClaimError(f"the program's {name} do not have the counts that the spec gives them")
+    def columns(self, rows: Balls, blocks: tuple[str, str]) -> Balls:
+        """The part of some rows over y that acts on z, on c or on w."""
+        return balls.part(rows, slice(None), self.y.span(*blocks))
 
 
-def _rounding_size(row: Row) -> Fraction:
-    """The sum is a multiple of 2^-shift, so truncation takes off at most 1 - 2^-shift."""
-    return Fraction(1, 2) if row.rounding == "nearest" else 1 - Fraction(1, 2**row.shift)
-
-
-def _rest_point(
-    problem: Problem, plant: SampledPlant, sustained: Balls, load: Balls, setpoints: Balls
-) -> Balls:
-    """The solution [x; u] of 0 = A x + B u + E d and C x = r that is nearest the one that the loop sustains.
-
-    It is the only solution where as many sensors are tracked as there are actuators.
-    """
-    n, m, t = plant.n, plant.m, len(problem.tracked)
-    sensed = balls.stack([[balls.part(plant.reading, list(problem.tracked)), balls.zeros(t, m)]])
-    M = balls.stack([[balls.part(plant.rates, slice(n), slice(n + m))], [sensed]])
-    wanted = balls.stack([[-balls.part(plant.rates, slice(n), slice(n + m, None)) * load], [setpoints]])
-    return sustained + M.transpose() * (M * M.transpose()).solve(wanted - M * sustained)
-
-
-def assemble(problem: Problem, program: Program, start: Array) -> System:
-    """Call within `working_precision`. Raises ZeroDivisionError where the loop has no steady state."""
-    _require_fit(problem, program)
-    shifted = [problem.operating_state, problem.operating_input, problem.sensor.base, problem.actuator.base]
-    if problem.is_family or problem.discrete or problem.D.any() or np.concatenate(shifted).any():
-        raise ClaimError("this proof is for a continuous linear plant about the origin")
-    assert problem.scale is not None
-    plant = sample(problem, problem.scale, usual_pieces(problem))
-    n, m, p, q, t = problem.n, problem.m, problem.p, plant.q, len(problem.tracked)
-    first_word = n + m * plant.lags
-    size = first_word + len(program.memory)
-    first_channel = size + q + t
-    rounded = tuple(index for index, row in enumerate(program.rows) if row.shift and row.terms)
-    first_generator = first_channel + p + len(rounded)
-    y = np.eye(first_generator + len(plant.generators))
-
-    def pick(begin: int, end: int | None) -> Balls:
-        return balls.matrix(y[begin:end])
-
-    # A reading is the nearest count to the true value plus the noise.
-    error = [
-        balls.number(noise) / step + 0.5
-        for noise, step in zip(problem.noise.tolist(), problem.sensor.step.tolist(), strict=True)
+def _reading_bias(problem: Problem) -> list[Fraction]:
+    """Each sensor's true value at the operating point, in counts."""
+    state = [Fraction(value) for value in problem.operating_state.tolist()]
+    values = [
+        sum(Fraction(c) * x for c, x in zip(row, state, strict=True) if x) for row in problem.C.tolist()
     ]
-    sensors = plant.reading * pick(0, n) + balls.diagonal(error) * pick(first_channel, first_channel + p)
-    references = balls.diagonal(problem.setpoint_counts.tolist()) * pick(size + q, first_channel)
-    inputs = balls.stack([[sensors], [references], [pick(first_word, size)]])
+    parts = zip(values, problem.sensor.exact_zero, problem.sensor.step.tolist(), strict=True)
+    return [(value - zero) / Fraction(step) for value, zero, step in parts]
 
-    weights, errors = (
-        balls.zeros(len(program.rows), len(program.signals)),
-        balls.zeros(len(program.rows), len(y)),
-    )
+
+def _is_off_centre(problem: Problem) -> bool:
+    """Whether y needs the constant 1."""
+    offsets = [*_reading_bias(problem), *wiring.input_bias(problem), *wiring.setpoint_box(problem)[0]]
+    return any([*offsets, *problem.sensor.origin, *problem.actuator.origin])
+
+
+def _diagonal(values: Sequence[Fraction]) -> Balls:
+    return balls.diagonal([balls.number(value) for value in values])
+
+
+def _results(program: Program, inputs: Balls, roundings: Balls) -> Balls:
+    """Each row's result, from rows over y for the sensors, references and memory, and for the roundings.
+
+    With W = coefficients / 2^shift, results = W [inputs; results] + errors. The part of W among the results
+    is strictly lower triangular, so this has one solution.
+    """
+    count, rounded = len(program.rows), wiring.rounded_rows(program)
+    W, sizes = balls.zeros(count, program.first_row + count), balls.zeros(count, len(rounded))
     for index, row in enumerate(program.rows):
         for operand, coefficient in row.terms:
-            weights[index, operand] = balls.number(Fraction(coefficient, 2**row.shift))
-    for channel, index in enumerate(rounded, first_channel + p):
-        errors[index, channel] = balls.number(_rounding_size(program.rows[index]))
-    among = balls.identity(len(program.rows)) - balls.part(
-        weights, slice(None), slice(program.first_row, None)
+            W[index, operand] = balls.number(Fraction(coefficient, 2**row.shift))
+    for channel, index in enumerate(rounded):
+        sizes[index, channel] = balls.number(wiring.rounding_size(program.rows[index]))
+    on_inputs = balls.part(W, slice(None), slice(program.first_row))
+    on_results = balls.part(W, slice(None), slice(program.first_row, None))
+    return (balls.identity(count) - on_results).solve(on_inputs * inputs + sizes * roundings)
+
+
+def _rest_point(plant: SampledPlant, tracked: list[int], near: Balls, load: Balls, readings: Balls) -> Balls:
+    """The [x; u] nearest `near` with A x + B u + E load = 0 and C x + D u = `readings` where tracked.
+
+    Writing these equations as M [x; u] = b, that is near + M' (M M')^-1 (b - M near). It is the only
+    solution where as many sensors are tracked as there are actuators.
+    """
+    n, m = plant.n, plant.m
+    sensed = balls.part(balls.stack([[plant.reading, plant.feedthrough]]), tracked)
+    M = balls.stack([[balls.part(plant.rates, slice(n), slice(n + m))], [sensed]])
+    b = balls.stack([[-balls.part(plant.rates, slice(n), slice(n + m, None)) * load], [readings]])
+    return near + M.transpose() * (M * M.transpose()).solve(b - M * near)
+
+
+def assemble(problem: Problem, program: Program, start: Array, pieces: int) -> System:
+    """Call within `working_precision`. Raises ZeroDivisionError where the loop has no steady state."""
+    wiring.require_fit(problem, program)
+    assert problem.scale is not None
+    plant, tracked = sample(problem, problem.scale, pieces), list(problem.tracked)
+    n, m, rounded, off_centre = problem.n, problem.m, wiring.rounded_rows(program), _is_off_centre(problem)
+    y = Blocks(
+        x=n,
+        in_flight=m * plant.lags,
+        memory=len(program.memory),
+        loads=plant.q,
+        setpoints=len(tracked),
+        one=int(off_centre),
+        sensor_errors=problem.p,
+        roundings=len(rounded),
+        generators=len(plant.generators),
     )
-    results = among.solve(balls.part(weights, slice(None), slice(program.first_row)) * inputs + errors)
+
+    def pick(first: str, last: str | None = None) -> Balls:
+        return balls.matrix(y.pick(first, last))
+
+    def constant(values: Sequence[Fraction]) -> Balls:
+        """Rows over y with these values, which are all zero unless y holds the number 1."""
+        return _diagonal(values) * balls.matrix(np.ones((len(values), y.length("one")))) * pick("one")
+
+    input_bias, reading_bias = wiring.input_bias(problem), constant(_reading_bias(problem))
+    sensors = plant.reading * pick("x") + reading_bias
+    sensors += _diagonal(wiring.sensor_errors(problem)) * pick("sensor_errors")
+    if lag := plant.reading_lag:
+        seen = balls.part(pick("in_flight"), slice(m * (lag - 1), m * lag))
+        sensors += plant.feedthrough * (seen + constant(input_bias))
+    middles, half_widths = wiring.setpoint_box(problem)
+    references = constant(middles) + _diagonal(half_widths) * pick("setpoints")
+    inputs = balls.stack([[sensors], [references], [pick("memory")]])
+    results = _results(program, inputs, pick("roundings"))
     signals = balls.stack([[inputs], [results]])
 
-    commands = balls.stack([[balls.part(signals, list(program.commands))], [pick(n, first_word)]])
-    vector = balls.stack([[pick(0, n)], [commands], [pick(size, size + q)], [pick(first_generator, None)]])
-    on_their_way = balls.part(commands, slice(m * plant.lags))
-    F = balls.stack(
-        [[plant.following * vector], [on_their_way], [balls.part(signals, list(program.updates))]]
+    commands = balls.stack([[balls.part(signals, list(program.commands))], [pick("in_flight")]])
+    applied = commands + constant(input_bias * (plant.lags + 1))
+    vector = balls.stack([[pick("x")], [applied], [pick("loads")], [pick("generators")]])
+    in_flight, memory = (
+        balls.part(commands, slice(m * plant.lags)),
+        balls.part(signals, list(program.updates)),
     )
-    A, by_constants = (
-        balls.part(F, slice(None), slice(size)),
-        balls.part(F, slice(None), slice(size, first_channel)),
-    )
-    steady = (balls.identity(size) - A).solve(by_constants) if q + t else by_constants
+    F = balls.stack([[plant.following * vector], [in_flight], [memory]])
 
-    rest = balls.zeros(vector.nrows(), q + t)
-    if t:
-        load, setpoints = (
-            balls.part(rows, slice(None), slice(size, first_channel))
-            for rows in (pick(size, size + q), references)
+    # z = A z + G c has the solution z = (I - A)^-1 G c.
+    A, G = (balls.part(F, slice(None), y.span(*blocks)) for blocks in (STATE, CONSTANTS))
+    steady = (balls.identity(A.nrows()) - A).solve(G) if G.ncols() else G
+    at_rest = balls.zeros(vector.nrows(), y.size)
+    if tracked:
+        sustained = pick(*STATE).transpose() * steady + pick(*CONSTANTS).transpose()
+        near = balls.part(vector, slice(n + m)) * sustained * pick(*CONSTANTS)
+        point = _rest_point(
+            plant, tracked, near, pick("loads"), references - balls.part(reading_bias, tracked)
         )
-        sustained = balls.part(vector, slice(n + m), slice(first_channel)) * balls.stack(
-            [[steady], [balls.identity(q + t)]]
-        )
-        point = _rest_point(problem, plant, sustained, load, setpoints)
         held = [[balls.part(point, slice(n, None))]] * plant.lags
-        rest = balls.stack([[point], *held, [load], [balls.zeros(len(plant.generators), q + t)]])
+        at_rest = balls.stack([[point], *held, [pick("loads")], [balls.zeros(len(plant.generators), y.size)]])
 
-    # These are integers, so one whose magnitude stays below limit + 1 is within its range.
-    guarded = [*program.sensors, *(row.signal for row in program.rows)]
-    per_limit = balls.diagonal([1 / balls.number(min(-signal.low, signal.high) + 1) for signal in guarded])
-    names = [f"sensor {signal.label}" for signal in program.sensors]
-    for number, row in enumerate(program.rows, program.first_row):
-        names.append(
-            f"{'actuator' if number in program.commands else 'the internal signal'} {row.signal.label}"
-        )
-    truncating = [k for k, index in enumerate(rounded) if program.rows[index].rounding == "toward-zero"]
-    sizes = [balls.number(a) / b for a, b in zip(start.tolist(), problem.scale.tolist(), strict=True)]
+    guards = wiring.guards(program, centred=off_centre)
+    guarded = balls.stack([[sensors], [results]]) - constant([guard.middle for guard in guards])
+    truncating = [index for index in rounded if program.rows[index].rounding == "toward-zero"]
+    roundings = [Sector(truncating.index(index)) if index in truncating else Fixed() for index in rounded]
+    box = [Fraction(a) / Fraction(b) for a, b in zip(start.tolist(), problem.scale.tolist(), strict=True)]
+    loads = balls.diagonal(problem.load) * pick("loads")
+    setpoints = balls.diagonal(problem.sensor.step[tracked]) * references
     return System(
         plant=plant,
-        size=size,
-        constants=q + t,
+        y=y,
         F=F,
         steady=steady,
-        start=balls.matrix(y[:size, :n]) * balls.diagonal(sizes),
-        rest=balls.part(rest, slice(n)),
-        deviation=vector - rest * pick(size, first_channel),
-        guards=per_limit * balls.stack([[sensors], [results]]),
-        guard_names=tuple(names),
-        channels=(
-            *[Fixed()] * p,
-            *(Sector(truncating.index(k)) if k in truncating else Fixed() for k in range(len(rounded))),
-            *plant.generators,
-        ),
+        start=pick(*STATE) * pick("x").transpose() * _diagonal(box),
+        vector=vector,
+        at_rest=at_rest,
+        given=balls.stack([[loads], [setpoints], [pick("one")]]),
+        guards=_diagonal([1 / guard.room for guard in guards]) * guarded,
+        guard_names=tuple(guard.name for guard in guards),
+        channels=(*[Fixed()] * problem.p, *roundings, *plant.generators),
         rounded=rounded,
-        truncated=balls.part(results, [rounded[k] for k in truncating]),
+        truncated=balls.part(results, truncating),
     )

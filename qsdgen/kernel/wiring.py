@@ -1,0 +1,99 @@
+"""How a program meets the converters, and where it rounds and clamps. Both proofs start from here."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+from qsdgen.errors import ClaimError
+from qsdgen.kernel.problem import Problem
+from qsdgen.kernel.program import Program, Row, Signal
+
+_NEAREST = Fraction(1, 2) + Fraction(1, 10**6)
+"""How many counts the operating input may lie from count 0. A near tie may be settled either way."""
+
+
+def require_fit(problem: Problem, program: Program) -> None:
+    """Raise ClaimError unless the program is sound, and reads and drives the problem's converters."""
+    if faults := program.faults():
+        raise ClaimError(f"the program is unsound: {faults[0]}")
+    sensor, actuator, signals = problem.sensor, problem.actuator, program.signals
+    tracked = list(problem.tracked)
+    setpoints = problem.setpoint_low.clip(max=0), problem.setpoint_high.clip(min=0)
+    commands = [signals[number] for number in program.commands]
+    for name, found, (low, high), origin, step in (
+        ("sensors", program.sensors, (sensor.low, sensor.high), sensor.origin, sensor.step),
+        ("setpoints", program.references, setpoints, sensor.origin[tracked], sensor.step[tracked]),
+        ("actuators", commands, (actuator.low, actuator.high), actuator.origin, actuator.step),
+    ):
+        counts = list(zip(low.tolist(), high.tolist(), origin.tolist(), strict=True))
+        if [(signal.low, signal.high, signal.origin) for signal in found] != counts:
+            raise ClaimError(f"the program's {name} do not have the counts that the spec gives them")
+        for signal, worth in zip(found, step.tolist(), strict=True):
+            if signal.worth != worth:
+                raise ClaimError(
+                    f"the program says that a count of {signal.name} is worth {signal.worth:.10g}, "
+                    f"but the spec's step is {worth:.10g}"
+                )
+    # The claim starts each actuator at the count nearest its operating value, and the proofs at count 0.
+    for signal, bias in zip(commands, input_bias(problem), strict=True):
+        if (bias > _NEAREST and signal.low < 0) or (bias < -_NEAREST and signal.high > 0):
+            raise ClaimError(f"count 0 of {signal.name} is not the one nearest the operating input")
+
+
+def input_bias(problem: Problem) -> list[Fraction]:
+    """How many counts each actuator's count 0 lies above the operating input."""
+    actuator = problem.actuator
+    parts = zip(actuator.exact_zero, problem.operating_input.tolist(), actuator.step.tolist(), strict=True)
+    return [(zero - Fraction(operating)) / Fraction(step) for zero, operating, step in parts]
+
+
+def sensor_errors(problem: Problem) -> list[Fraction]:
+    """The most counts by which each reading misses the true value: the noise, and then half a count."""
+    parts = zip(problem.noise.tolist(), problem.sensor.step.tolist(), strict=True)
+    return [Fraction(noise) / Fraction(step) + Fraction(1, 2) for noise, step in parts]
+
+
+def setpoint_box(problem: Problem) -> tuple[list[Fraction], list[Fraction]]:
+    """The middle and the half width of each setpoint's range, in counts."""
+    ends = list(zip(problem.setpoint_low.tolist(), problem.setpoint_high.tolist(), strict=True))
+    return [Fraction(high + low, 2) for low, high in ends], [Fraction(high - low, 2) for low, high in ends]
+
+
+def rounded_rows(program: Program) -> tuple[int, ...]:
+    """The rows whose division can leave a remainder. Each has a channel."""
+    return tuple(index for index, row in enumerate(program.rows) if row.shift and row.terms)
+
+
+def rounding_size(row: Row) -> Fraction:
+    """The exact quotient is a multiple of 2^-shift, so truncation takes off at most 1 - 2^-shift."""
+    return Fraction(1, 2) if row.rounding == "nearest" else 1 - Fraction(1, 2**row.shift)
+
+
+@dataclass(frozen=True)
+class Guard:
+    """A clamp, which does not act on a value v while |v - middle| < room.
+
+    The value is an integer, so it is within low..high as soon as it is strictly between low - 1 and
+    high + 1. A clamp can be the first to act only at a step up to which the loop was linear. So if the
+    linear loop keeps every guard, then by induction on the steps and the rows no clamp ever acts.
+    """
+
+    name: str
+    middle: Fraction
+    room: Fraction
+
+
+def guards(program: Program, *, centred: bool) -> list[Guard]:
+    """One for each sensor, then one for each row. Unless `centred`, each is symmetric about zero."""
+
+    def guard(kind: str, signal: Signal) -> Guard:
+        name = f"{kind} {signal.label or signal.name}"
+        if centred:
+            return Guard(
+                name, Fraction(signal.high + signal.low, 2), Fraction(signal.high - signal.low, 2) + 1
+            )
+        return Guard(name, Fraction(0), Fraction(min(-signal.low, signal.high) + 1))
+
+    return [guard("sensor", signal) for signal in program.sensors] + [
+        guard("actuator" if number in program.commands else "the internal signal", row.signal)
+        for number, row in enumerate(program.rows, program.first_row)
+    ]
