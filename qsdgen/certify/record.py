@@ -19,9 +19,9 @@ from qsdgen.certify.fields import matrix, typed, vector
 from qsdgen.certify.witness_data import witness_from_data, witness_to_data
 from qsdgen.common import VERSION, Array
 from qsdgen.errors import ClaimError, InputError
-from qsdgen.kernel.checker import Witness
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.ellipsoid import Ellipsoid
+from qsdgen.kernel.exact import Witness
 from qsdgen.kernel.problem import Problem
 from qsdgen.kernel.program import Program
 from qsdgen.kernel.stored import problem_from_data, problem_to_data

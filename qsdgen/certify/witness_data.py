@@ -3,8 +3,8 @@
 from typing import Any
 
 from qsdgen.certify.fields import matrix, typed, vector
-from qsdgen.kernel.checker import Witness
 from qsdgen.kernel.ellipsoid import Ellipsoid
+from qsdgen.kernel.exact import Witness
 
 
 def witness_to_data(witness: Witness) -> dict[str, Any]:
@@ -19,6 +19,7 @@ def witness_to_data(witness: Witness) -> dict[str, Any]:
         "block": witness.block,
         "blocks": witness.blocks,
         "ellipsoid": ellipsoid,
+        "pieces": witness.pieces,
     }
 
 
@@ -32,4 +33,5 @@ def witness_from_data(data: dict[str, Any]) -> Witness:
         typed(int, data, "block"),
         typed(int, data, "blocks"),
         ellipsoid,
+        typed(int | None, {"pieces": None} | data, "pieces"),
     )

@@ -20,6 +20,7 @@ Balls = Any
 """A `flint.arb_mat`."""
 
 PRECISION = 192
+LONGEST_SERIES = 40
 FLOOR = 2.0**-500
 """The least bound in floats, but for an exact zero. The product of two such does not underflow."""
 _precision_lock = threading.RLock()
@@ -27,13 +28,14 @@ _precision_lock = threading.RLock()
 
 @contextmanager
 def working_precision() -> Iterator[None]:
-    """Compute with PRECISION bits. flint keeps one precision for the process, so threads take turns."""
+    """Compute with PRECISION bits. flint keeps one setting for the process, so threads take turns."""
     with _precision_lock:
-        before, ctx.prec = ctx.prec, PRECISION
+        before = ctx.prec, ctx.cap
+        ctx.prec, ctx.cap = PRECISION, LONGEST_SERIES
         try:
             yield
         finally:
-            ctx.prec = before
+            ctx.prec, ctx.cap = before
 
 
 def number(value: Fraction | float | int) -> Any:

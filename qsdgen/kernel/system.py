@@ -86,24 +86,6 @@ def _diagonal(values: Sequence[Fraction]) -> Balls:
     return balls.diagonal([balls.number(value) for value in values])
 
 
-def _results(program: Program, inputs: Balls, roundings: Balls) -> Balls:
-    """Each row's result, from rows over y for the sensors, references and memory, and for the roundings.
-
-    With W = coefficients / 2^shift, results = W [inputs; results] + errors. The part of W among the results
-    is strictly lower triangular, so this has one solution.
-    """
-    count, rounded = len(program.rows), wiring.rounded_rows(program)
-    W, sizes = balls.zeros(count, program.first_row + count), balls.zeros(count, len(rounded))
-    for index, row in enumerate(program.rows):
-        for operand, coefficient in row.terms:
-            W[index, operand] = balls.number(Fraction(coefficient, 2**row.shift))
-    for channel, index in enumerate(rounded):
-        sizes[index, channel] = balls.number(wiring.rounding_size(program.rows[index]))
-    on_inputs = balls.part(W, slice(None), slice(program.first_row))
-    on_results = balls.part(W, slice(None), slice(program.first_row, None))
-    return (balls.identity(count) - on_results).solve(on_inputs * inputs + sizes * roundings)
-
-
 def _rest_point(plant: SampledPlant, tracked: list[int], near: Balls, load: Balls, readings: Balls) -> Balls:
     """The [x; u] nearest `near` with A x + B u + E load = 0 and C x + D u = `readings` where tracked.
 
@@ -151,7 +133,7 @@ def assemble(problem: Problem, program: Program, start: Array, pieces: int) -> S
     middles, half_widths = wiring.setpoint_box(problem)
     references = constant(middles) + _diagonal(half_widths) * pick("setpoints")
     inputs = balls.stack([[sensors], [references], [pick("memory")]])
-    results = _results(program, inputs, pick("roundings"))
+    results = wiring.results(program, inputs, pick("roundings"))
     signals = balls.stack([[inputs], [results]])
 
     commands = balls.stack([[balls.part(signals, list(program.commands))], [pick("in_flight")]])

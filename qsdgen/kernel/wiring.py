@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from qsdgen.errors import ClaimError
+from qsdgen.kernel import balls
+from qsdgen.kernel.balls import Balls
 from qsdgen.kernel.problem import Problem
 from qsdgen.kernel.program import Program, Row, Signal
 
@@ -66,6 +68,24 @@ def rounded_rows(program: Program) -> tuple[int, ...]:
 def rounding_size(row: Row) -> Fraction:
     """The exact quotient is a multiple of 2^-shift, so truncation takes off at most 1 - 2^-shift."""
     return Fraction(1, 2) if row.rounding == "nearest" else 1 - Fraction(1, 2**row.shift)
+
+
+def results(program: Program, inputs: Balls, roundings: Balls) -> Balls:
+    """Each row's result, from rows for the sensors, references and memory, and for the roundings.
+
+    With W = coefficients / 2^shift, results = W [inputs; results] + errors. The part of W among the results
+    is strictly lower triangular, so this has one solution.
+    """
+    count, rounded = len(program.rows), rounded_rows(program)
+    W, sizes = balls.zeros(count, program.first_row + count), balls.zeros(count, len(rounded))
+    for index, row in enumerate(program.rows):
+        for operand, coefficient in row.terms:
+            W[index, operand] = balls.number(Fraction(coefficient, 2**row.shift))
+    for channel, index in enumerate(rounded):
+        sizes[index, channel] = balls.number(rounding_size(program.rows[index]))
+    on_inputs = balls.part(W, slice(None), slice(program.first_row))
+    on_results = balls.part(W, slice(None), slice(program.first_row, None))
+    return (balls.identity(count) - on_results).solve(on_inputs * inputs + sizes * roundings)
 
 
 @dataclass(frozen=True)
