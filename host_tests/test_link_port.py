@@ -11,6 +11,7 @@ import time
 from contextlib import contextmanager
 
 import pytest
+import serial
 from boards import BOARDS, avr_on_stdio, build_firmware, integrator, running
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -251,6 +252,25 @@ def test_bad_counts_a_busy_port_and_a_pulled_cable(cable):
         cable.unplug()
         with pytest.raises(InputError, match="was lost"):
             board.step([0, 0])
+
+
+@pytest.mark.parametrize(
+    ("cause", "advice"),
+    [
+        ("PermissionError(13, 'Zugriff verweigert', None, 5)", "another program is using it"),
+        (
+            "FileNotFoundError(2, 'Das System kann die angegebene Datei nicht finden.', None, 2)",
+            "no such port",
+        ),
+    ],
+)
+def test_a_failure_on_windows_is_explained_though_it_has_no_number(monkeypatch, cause, advice):
+    def as_on_windows(port, *_, **__):
+        raise serial.SerialException(f"could not open port {port!r}: {cause}")
+
+    monkeypatch.setattr(serial, "Serial", as_on_windows)
+    with pytest.raises(InputError, match=f"COM3: .*{advice}"), open_port(integrator(), "COM3"):
+        pass
 
 
 def test_a_port_that_cannot_be_opened_is_named(tmp_path):

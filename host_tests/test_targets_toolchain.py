@@ -1,6 +1,7 @@
 """Finding compilers, and saying what to install where there is none."""
 
 import importlib.util
+import os
 import shutil
 import sys
 
@@ -60,6 +61,24 @@ def test_a_cc_that_is_missing_or_broken_is_a_missing_tool(cc, monkeypatch, folde
     monkeypatch.setenv("CC", cc)
     with pytest.raises(MissingToolError, match=cc):
         first_command(folder)
+
+
+def test_a_cc_that_only_asks_for_developer_tools_is_passed_over(monkeypatch, tmp_path):
+    real = shutil.which("gcc")
+    require(real, "gcc")
+    require(importlib.util.find_spec("ziglang"), "ziglang")
+    stubs = tmp_path / "stubs"
+    stubs.mkdir()
+    (stubs / "cc").write_text("#!/bin/sh\necho 'No developer tools were found' >&2\nexit 1\n")
+    (stubs / "cc").chmod(0o755)
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", f"{stubs}{os.pathsep}{os.environ['PATH']}")
+    assert host_compiler().command == (real,)
+    monkeypatch.setenv("PATH", str(stubs))
+    assert host_compiler().is_zig
+    monkeypatch.setitem(sys.modules, "ziglang", None)
+    with pytest.raises(MissingToolError, match="stubs/cc cannot compile C: install"):
+        host_compiler()
 
 
 def test_c_that_does_not_compile_is_bad_input(folder):

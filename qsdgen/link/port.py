@@ -122,7 +122,15 @@ def _why_not_open(error: Exception) -> str:
         return "another program is using it"
     if number == errno.EACCES:
         return "permission denied; on Linux, join the group that owns it, usually dialout"
-    return os.strerror(number) if number else str(error)
+    if number:
+        return os.strerror(number)
+    # On Windows pyserial gives no number, only the repr of an OSError whose words may be in any language.
+    # A port there has no owner, so access is denied only while it is open elsewhere.
+    if "PermissionError(" in str(error):
+        return "another program is using it, such as a serial monitor; close that"
+    if "FileNotFoundError(" in str(error):
+        return "there is no such port; the Device Manager lists them under Ports"
+    return str(error)
 
 
 @contextmanager

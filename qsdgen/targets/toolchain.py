@@ -9,6 +9,7 @@ import sys
 import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from qsdgen.errors import InputError, MissingToolError
@@ -48,7 +49,7 @@ class Compiler:
         if done.returncode == 0:
             return done.stdout
         said = "\n".join(done.stdout.strip().splitlines()[:20]) or f"exit status {done.returncode}"
-        if not self._works():
+        if not self.works():
             raise MissingToolError(f"{self.name} cannot compile C; repair or replace it. It said:\n{said}")
         raise InputError(f"{self.name} could not build the controller:\n{said}")
 
@@ -84,7 +85,8 @@ class Compiler:
         except subprocess.TimeoutExpired as error:
             raise MissingToolError(f"{self.name} did not finish within {_TIMEOUT} s") from error
 
-    def _works(self) -> bool:
+    def works(self) -> bool:
+        """Whether it compiles a file of two lines."""
         with tempfile.TemporaryDirectory(prefix="qsdgen-") as scratch:
             source, output = Path(scratch, "probe.c"), Path(scratch, "probe.o")
             source.write_text("#include <stdint.h>\nint32_t probe;\n", encoding="utf-8")
@@ -98,8 +100,17 @@ def zig_compiler(*flags: str) -> Compiler | None:
     return Compiler((sys.executable, "-m", "ziglang", "cc"), flags, is_zig=True)
 
 
+@cache
+def _is_usable(compiler: Compiler) -> bool:
+    """A Mac without its developer tools has a cc, a gcc and a clang that only ask to install them."""
+    try:
+        return compiler.works()
+    except MissingToolError:
+        return False
+
+
 def host_compiler() -> Compiler:
-    """The compiler that `CC` names, else cc, gcc or clang, else that of the `ziglang` package."""
+    """The compiler that `CC` names, else the first of cc, gcc and clang that works, else zig's."""
     if chosen := os.environ.get("CC", "").strip():
         try:
             words = [chosen] if shutil.which(chosen) else shlex.split(chosen, posix=sys.platform != "win32")
@@ -111,9 +122,8 @@ def host_compiler() -> Compiler:
                 f"gcc, clang or the one from {CROSS_EXTRA}"
             )
         return Compiler(tuple(words))
-    for name in ("cc", "gcc", "clang"):
-        if found := shutil.which(name):
-            return Compiler((found,))
-    if zig := zig_compiler():
-        return zig
-    raise MissingToolError(f"no C compiler was found: install gcc or clang, or run {CROSS_EXTRA}")
+    installed = [Compiler((found,)) for name in ("cc", "gcc", "clang") if (found := shutil.which(name))]
+    if compiler := next(filter(_is_usable, installed), None) or zig_compiler():
+        return compiler
+    found = f"{installed[0].command[0]} cannot compile C" if installed else "no C compiler was found"
+    raise MissingToolError(f"{found}: install gcc or clang, name a compiler in CC, or run {CROSS_EXTRA}")
