@@ -117,9 +117,8 @@ def toolchain(target):
 def build_firmware(certified, scratch, target, *options, images=()):
     """Build images, with no warning, in a path with spaces. Returns the build folder."""
     folder, build = write_folder(certified, scratch / "the controller"), scratch / "the build"
-    said = cmake_build(
-        FIRMWARE, build, toolchain(target), f"-DQSDGEN_FOLDER={folder}", *options, targets=images
-    )
+    unproved = (f"-DQSDGEN_FOLDER={folder}", "-DQSDGEN_CHECK=OFF")
+    said = cmake_build(FIRMWARE, build, toolchain(target), *unproved, *options, targets=images)
     assert "warning" not in said, said
     return build
 

@@ -4,7 +4,7 @@
 #include "io.h"
 #include "report.h"
 
-#define WRITES 41U /* the first is that of the zeros */
+#define WRITES 41U /* the first is that of the operating commands */
 #define STALLED_SAMPLE 25U
 #define STALL_NS (CONTROLLER(PERIOD_NS) * 5U / 2U)
 

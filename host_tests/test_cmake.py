@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from boards import FIRMWARE, cmake_build, need, run, toolchain
+from boards import FIRMWARE, cmake_build, integrator, need, run, toolchain, write_folder
 from support import ROOT
 
 THIS_PYTHON = f"-DQSDGEN_PYTHON={sys.executable}"
@@ -48,7 +48,7 @@ def test_the_checkout_generates_builds_and_replays_and_then_builds_firmware_from
     (design,) = host.rglob("design.json")
     assert json.loads(design.read_text(encoding="utf-8"))["name"] == "oscillator"
 
-    cmake_build(ROOT, board, toolchain("cortex-m4"), f"-DQSDGEN_FOLDER={design.parent}")
+    cmake_build(ROOT, board, toolchain("cortex-m4"), THIS_PYTHON, f"-DQSDGEN_FOLDER={design.parent}")
     run("ctest", "--test-dir", board, "--no-tests=error")
     assert {path.stem for path in board.glob("firmware/*.hex")} == {"control", "pil", "self_test"}
 
@@ -111,6 +111,34 @@ def test_a_wrong_call_is_explained(body, cause, tmp_path):
 def test_a_folder_that_is_no_build_is_explained(tmp_path):
     done = run("cmake", "-S", FIRMWARE, "-B", tmp_path, f"-DQSDGEN_FOLDER={tmp_path}", check=False)
     assert done.returncode and "is not the output of `qsdgen build`" in " ".join(done.stdout.split())
+
+
+def test_of_a_folder_only_what_passed_the_check_is_compiled(tmp_path):
+    folder = shutil.copytree(ROOT / "host_tests/stored/format1/servo_tracking", tmp_path / "a folder")
+    build, source = tmp_path / "build", folder / "src" / "servo_tracking.c"
+    for name in ("src/stdint.h", "examples/self_test/servo_tracking_self_test.c"):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text("#error this was never checked\n")
+    cmake_build(FIRMWARE, build, toolchain("cortex-m4"), THIS_PYTHON, f"-DQSDGEN_FOLDER={folder}")
+    run("ctest", "--test-dir", build, "--no-tests=error")
+
+    source.write_text(source.read_text().replace("actuators[0] =", "actuators[0] = -"))
+    done = run("cmake", "--build", build, check=False)
+    assert done.returncode and "did not pass `qsdgen check`" in " ".join(done.stdout.split())
+
+
+def test_without_qsdgen_a_folder_is_built_with_a_warning(tmp_path):
+    firmware = shutil.copytree(FIRMWARE, tmp_path / "firmware")
+    folder, bare = write_folder(integrator(), tmp_path / "folder"), tmp_path / "bin"
+    bare.mkdir()
+    for name in ("python", "python3", "qsdgen"):
+        (bare / name).write_text("#!/bin/sh\nexit 1\n")
+        (bare / name).chmod(0o755)
+    environment = {"PATH": f"{bare}{os.pathsep}{os.environ['PATH']}"}
+    done = run(
+        "cmake", "-S", firmware, "-B", tmp_path / "build", f"-DQSDGEN_FOLDER={folder}", env=environment
+    )
+    assert "WITHOUT being checked" in " ".join(done.stdout.split())
 
 
 def test_python_is_found_in_an_environment_on_path_or_in_the_checkout(tmp_path):

@@ -95,15 +95,27 @@ static void advance_one_period(void)
     }
 }
 
-static void compute_command(const sensor_count sensors[SENSORS])
+/* Returns the status of setting them. */
+static unsigned follow_setpoints(void)
 {
 #if REFERENCES > 0
     sensor_count setpoints[REFERENCES];
 
     io_read_setpoints(setpoints);
+#if CONTROLLER(SETPOINT_OUT_OF_RANGE) /* an older folder has neither this bit nor the status */
+    return CONTROLLER(set_reference)(&state, setpoints);
+#else
     CONTROLLER(set_reference)(&state, setpoints);
 #endif
-    if (CONTROLLER(step)(&state, sensors, ring[vacant].actuators) != 0U) {
+#endif
+    return 0U;
+}
+
+static void compute_command(const sensor_count sensors[SENSORS])
+{
+    const unsigned setpoint_status = follow_setpoints();
+
+    if ((CONTROLLER(step)(&state, sensors, ring[vacant].actuators) | setpoint_status) != 0U) {
         report_count(FIGURE_CLAMPED);
     }
     ring[vacant].due = sample_due + HOLD;
@@ -137,9 +149,11 @@ static void run_one_period(void)
 
 int main(void)
 {
+    static const actuator_count operating[ACTUATORS] = CONTROLLER_OPERATING_COMMANDS;
+
     board_start();
     io_start();
-    io_write_actuators(ring[0].actuators);
+    io_write_actuators(operating);
     CONTROLLER(init)(&state);
     sample_due = board_now() + QUIET;
     for (;;) {

@@ -3,7 +3,7 @@
  */
 #include "io.h"
 
-volatile sensor_count mailbox_sensors[SENSORS];
+volatile sensor_count mailbox_sensors[SENSORS] = CONTROLLER_OPERATING_SENSORS;
 volatile actuator_count mailbox_actuators[ACTUATORS];
 
 void io_start(void)
@@ -18,7 +18,7 @@ void io_read_sensors(sensor_count sensors[SENSORS])
 }
 
 #if REFERENCES > 0
-volatile sensor_count mailbox_setpoints[REFERENCES];
+volatile sensor_count mailbox_setpoints[REFERENCES] = CONTROLLER_OPERATING_SETPOINTS;
 
 void io_read_setpoints(sensor_count setpoints[REFERENCES])
 {

@@ -52,7 +52,7 @@ static uint8_t *carry_out(size_t length)
     }
 #if REFERENCES > 0
     if (request[0] == REFERENCE && unpack(inputs, REFERENCES, length)) {
-        CONTROLLER(set_reference)(&state, inputs);
+        (void)CONTROLLER(set_reference)(&state, inputs);
         return end;
     }
 #endif

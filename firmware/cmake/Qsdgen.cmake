@@ -2,14 +2,14 @@
 #
 # Runs `qsdgen build` and defines the static library <target>, and <target>_self_test for its self-test.
 # The controller is generated while CMake configures, since the spec decides what its files are called.
-# A build does that again when the spec or its plant file has changed.
+# A build does that again when the spec or its plant file has changed, or the generated C was edited.
 include_guard(GLOBAL)
 if(CMAKE_VERSION VERSION_LESS 3.21)
   message(FATAL_ERROR "qsdgen_add_controller needs CMake 3.21 or later.")
 endif()
 cmake_policy(VERSION 3.21)
 
-# Caches in QSDGEN_PYTHON the first interpreter that has qsdgen installed.
+# Caches in QSDGEN_PYTHON the first interpreter that has qsdgen installed. With OPTIONAL, there may be none.
 function(_qsdgen_find_python)
   set(candidates "${QSDGEN_PYTHON}")
   if(NOT QSDGEN_PYTHON)
@@ -50,6 +50,9 @@ function(_qsdgen_find_python)
     message(FATAL_ERROR "QSDGEN_PYTHON is ${QSDGEN_PYTHON}, which cannot import qsdgen. "
       "Install qsdgen there, name another Python, or pass -UQSDGEN_PYTHON to search again.")
   endif()
+  if("OPTIONAL" IN_LIST ARGN)
+    return()
+  endif()
   message(FATAL_ERROR "qsdgen is not installed in an active environment, on PATH, or in the checkout's .venv. "
     "In qsdgen's checkout, run\n  python3 -m venv .venv && .venv/bin/pip install .\n"
     "or pass -DQSDGEN_PYTHON=FILE with a Python that has it.")
@@ -65,7 +68,8 @@ function(_qsdgen_add_folder target folder)
     message(FATAL_ERROR "${folder} is not the output of `qsdgen build`: it has no extras/firmware-binding.h.")
   endif()
   set(name "${CMAKE_MATCH_1}")
-  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS "${binding}")
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS
+    "${binding}" "${folder}/src/${name}.c" "${folder}/src/${name}.h")
 
   add_library(${target} STATIC "${folder}/src/${name}.c")
   target_include_directories(${target} PUBLIC "${folder}/src")
@@ -74,6 +78,32 @@ function(_qsdgen_add_folder target folder)
   add_library(${target}_self_test STATIC EXCLUDE_FROM_ALL "${folder}/examples/self_test/${name}_self_test.c")
   target_include_directories(${target}_self_test PUBLIC "${folder}/examples/self_test")
   target_link_libraries(${target}_self_test PUBLIC ${target})
+endfunction()
+
+# The same for a folder that was built earlier, and may have been edited since. It is checked, and only a
+# copy of what was verified is compiled. A machine that has a compiler but no qsdgen can only warn.
+function(_qsdgen_add_checked_folder target folder)
+  _qsdgen_find_python(OPTIONAL)
+  if(NOT QSDGEN_PYTHON)
+    message(WARNING "qsdgen was not found, so the C in ${folder} is compiled WITHOUT being checked. Pass "
+      "-DQSDGEN_PYTHON=FILE with a Python that has qsdgen, or -DQSDGEN_CHECK=OFF if you have run `qsdgen check`.")
+    _qsdgen_add_folder(${target} "${folder}")
+    return()
+  endif()
+  if(NOT EXISTS "${folder}/design.json")
+    message(FATAL_ERROR "${folder} is not the output of `qsdgen build`: it has no design.json.")
+  endif()
+  set(copy "${CMAKE_CURRENT_BINARY_DIR}/qsdgen-checked/${target}")
+  execute_process(
+    COMMAND "${QSDGEN_PYTHON}" -P -X utf8 "${CMAKE_CURRENT_FUNCTION_LIST_DIR}/checked_copy.py" "${folder}" "${copy}"
+    RESULT_VARIABLE failed OUTPUT_VARIABLE inputs OUTPUT_STRIP_TRAILING_WHITESPACE ENCODING UTF-8)
+  if(failed)
+    message(FATAL_ERROR "${folder} did not pass `qsdgen check`, whose message is above. Build it again, or "
+      "pass -DQSDGEN_CHECK=OFF to compile it without a proof.")
+  endif()
+  string(REPLACE "\n" ";" inputs "${inputs}")
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${inputs})
+  _qsdgen_add_folder(${target} "${copy}")
 endfunction()
 
 function(qsdgen_add_controller target)
