@@ -4,7 +4,6 @@ import difflib
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -66,7 +65,11 @@ def _member(plant: Plant, parameters: Any) -> Array:
             close = difflib.get_close_matches(str(name), names, 1)
             advice = f"did you mean {close[0]}?" if close else f"it has {', '.join(names) or 'none'}"
             raise InputError(f"the plant has no parameter {name!r} that can be set: {advice}")
-        if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, int | float | np.integer | np.floating)
+            or not -1e300 < value < 1e300
+        ):
             raise InputError(f"parameter {name} must be a finite number, not {value!r}")
         member[plant.names.index(name)] = value
     if not -1 < member[-1] < 1:

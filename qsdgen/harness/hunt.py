@@ -79,6 +79,8 @@ class _Hunter:
 
     def __init__(self, loop: ClosedLoop, members: MemberSearch) -> None:
         self.loop, self.spec, self.claim = loop, loop.certified.spec, loop.certified.claim
+        assert self.spec.scale is not None
+        self.scale = self.spec.scale
         self.members, self.suspects = members, members.suspects()
         self.random = np.random.default_rng(0)
         self.worst, self.peak = np.zeros(self.spec.n), np.zeros(self.spec.n)
@@ -113,7 +115,7 @@ class _Hunter:
             for state, text in loop.excesses().items():
                 if worst[state] > self.worst[state]:
                     self.faults["bound", state] = text + self._origin()
-            if (worst / self.spec.scale).max() > (self.worst / self.spec.scale).max():
+            if (worst / self.scale).max() > (self.worst / self.scale).max():
                 self.worst_member = loop.scenario.member
             self.worst = np.maximum(self.worst, worst)
 
@@ -268,8 +270,7 @@ def hunt(certified: Certified, sources: Sources, progress: Progress = silent) ->
     hunter.strain(spent + 0.15 * left)
     cycle = hunter.seek_cycle(spent + 0.3 * left)
     hunter.chase(spent + left)
-    assert spec.scale is not None
-    seen = float((hunter.worst / spec.scale).max())
+    seen = float((hunter.worst / hunter.scale).max())
     return Hunt(
         worst=hunter.worst,
         faults=(*faults, *hunter.faults.values()),

@@ -1,6 +1,6 @@
 """Powers of the matrix that takes a linear loop through one period."""
 
-import math
+import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -27,7 +27,7 @@ class Powers:
         size = matrix.shape[0]
         dense = size <= _LARGEST_DENSE or matrix.nnz > _SPARSE_ENTRIES * size
         self._matrix, self._squares = matrix, [matrix.toarray()] if dense else []
-        self.horizon = math.inf if dense else _SPARSE_HORIZON
+        self.horizon = sys.maxsize if dense else _SPARSE_HORIZON
         """The highest power that is worth its time."""
         self.work = 0.0
         """Rough nanoseconds spent so far, from sizes alone."""
