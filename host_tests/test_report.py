@@ -26,7 +26,7 @@ from qsdgen.report.page import render_report
 from qsdgen.spec.reader import load_spec
 from qsdgen.storage import write_file
 
-SECTIONS = "response portrait lyapunov command lqr budget margins formats assumptions calling"
+SECTIONS = "plant response portrait lyapunov command lqr budget margins formats assumptions calling"
 NASTY = ["<script>a()", r"$\x$ & $y", '" id="q', "角度</svg>"]
 
 
@@ -76,7 +76,7 @@ def test_every_section_is_there_and_nothing_comes_from_outside(oscillator, oscil
     ids = found.values("id")
     assert set(SECTIONS.split()) <= set(ids) and len(set(ids)) == len(ids)
     assert set(re.findall(r'(?:href="|url\()#([\w-]+)', found.html)) <= set(ids)
-    assert found.tags.count("svg") == 6 and not found.values("src")
+    assert found.tags.count("svg") == 13 and not found.values("src")
     assert (
         "http:" not in found.html and "https:" not in found.html and tempfile.gettempdir() not in found.html
     )
@@ -115,7 +115,7 @@ def test_labels_stay_text(recwarn):
 def test_one_state_and_a_fault():
     build = built(SPECS / "cruise_control.toml", "lqr")
     found = report(build, hunt=replace(build.hunt, faults=("<it> overflowed",)))
-    assert "With one state" in found.text and "This is the LQR design" in found.text
+    assert not {"portrait", "lqr", "step", "tolerances"} & set(found.values("id"))
     assert "Broken" in found.text and "<it> overflowed" in found.text and "Proved for the" not in found.text
 
 
@@ -126,12 +126,14 @@ def test_many_states_are_all_in_the_tables_and_summed_up_in_one_plot():
     assert all(f"<tr><td>{name}</td>" in found.html for name in build.record.design.spec.states)
 
 
-def test_with_tracking_V_is_labelled_for_what_it_is_and_the_example_compiles(tmp_path):
+def test_with_tracking_there_is_a_step_but_no_V_and_the_example_compiles(tmp_path):
     require(shutil.which("cc"), "gcc")
     build = built(SPECS / "servo_tracking.toml", "lqr")
     found = report(build)
     write_source(build.record.certified, tmp_path)
-    assert "not the whole Lyapunov function" in found.text and "rest point" in found.text
+    assert (
+        "step" in found.values("id") and "lyapunov" not in found.values("id") and "rest point" in found.text
+    )
     example = "".join(Page(re.search(r"<pre>.*?</pre>", found.html, re.DOTALL)[0]).pieces)
     assert "set_reference" in example
     users = "void read_sensors(void *); void write_actuators(const void *); void report_fault(void);\n"
@@ -142,7 +144,7 @@ def test_with_tracking_V_is_labelled_for_what_it_is_and_the_example_compiles(tmp
 def test_no_bound_is_drawn_on_a_run_that_ends_before_the_settle_time(oscillator, monkeypatch):
     monkeypatch.setattr(page, "_MOST_CELLS", 40)
     found = report(oscillator, baseline=None)
-    assert "no bound is drawn" in found.text and "No LQR design" in found.text
+    assert "no bound is drawn" in found.text and "LQR" not in found.text
     assert style.BOUND_FILL not in re.search(r"<svg.*?</svg>", found.html, re.DOTALL)[0]
 
 
@@ -204,7 +206,9 @@ def test_a_browser_loads_it_with_no_error_and_no_request(oscillator_page, tmp_pa
         tab.goto(path.as_uri())
         boxes = [svg.bounding_box() for svg in tab.locator("svg").all()]
         tab.set_viewport_size({"width": 380, "height": 700})
+        on_a_phone = [svg.bounding_box() for svg in tab.locator("svg").all()]
         overflow = tab.evaluate("document.documentElement.scrollWidth - innerWidth")
     assert requests == [path.as_uri()] and errors == []
-    assert len(boxes) == 6 and all(box["width"] > 600 and box["height"] > 80 for box in boxes)
+    assert len(boxes) == 13 and all(box["width"] > 400 and box["height"] > 80 for box in boxes)
+    assert all(300 < box["width"] <= 380 - box["x"] for box in on_a_phone)
     assert overflow <= 0

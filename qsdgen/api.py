@@ -1,6 +1,6 @@
 """The steps of the command line, for Python. `qsdgen` exports these names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -66,6 +66,7 @@ class Build:
         load: ArrayLike | None = None,
         clock: float | None = None,
         held: ArrayLike | None = None,
+        parameters: Mapping[str, float] | None = None,
         plant: "SpecSource | PlantFunction | None" = None,
         target: str = "host",
         port: str | None = None,
@@ -85,6 +86,7 @@ class Build:
             load=load,
             clock=clock,
             held=held,
+            parameters=parameters,
             plant=plant if plant is None or callable(plant) else load_spec(plant),
             target=target,
             port=port,

@@ -1,5 +1,6 @@
 """Lists, times and output paths, as they are typed on a command line. None stays None."""
 
+import math
 import os
 import re
 from pathlib import Path
@@ -19,6 +20,25 @@ def numbers(flag: str, words: list[str] | None) -> Array | None:
         return values.vector(f"[{' '.join(words).strip().removeprefix('[').removesuffix(']')}]")
     except ValueError as error:
         raise InputError(f"{flag} {error}") from None
+
+
+def assignments(flag: str, words: list[str] | None) -> dict[str, float] | None:
+    """NAME=VALUE pairs, parted by spaces or commas."""
+    if words is None:
+        return None
+    found: dict[str, float] = {}
+    for word in re.split(r"[\s,]+", re.sub(r"\s*=\s*", "=", " ".join(words)).strip(" ,")):
+        name, _, text = word.partition("=")
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not name or not math.isfinite(value):
+            raise InputError(f"{flag} has {word!r}, but takes NAME=VALUE with a number, such as mass=0.55")
+        if name in found:
+            raise InputError(f"{flag} gives {name} twice: keep one value")
+        found[name] = value
+    return found
 
 
 def time(flag: str, word: str, *, rate: bool = False) -> float:

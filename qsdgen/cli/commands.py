@@ -129,6 +129,7 @@ def simulate(given: Namespace, terminal: Terminal) -> Outcome:
         seed=given.seed,
         setpoint=arguments.numbers("--setpoint", given.setpoint),
         load=arguments.numbers("--load", given.load),
+        parameters=arguments.assignments("--set", given.set),
         plant=given.plant and load_spec(given.plant),
         target=given.target,
         port=given.port,

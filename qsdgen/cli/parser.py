@@ -84,6 +84,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--seed", metavar="N", type=int, default=0, help="for noise, jitter and disturbance (default: 0)")
     add("--setpoint", metavar="R", nargs="+", help="for each tracked sensor (default: the largest)")
     add("--load", metavar="D", nargs="+", help="the constant disturbance (default: the largest)")
+    add("--set", metavar="NAME=VALUE", nargs="+", action="extend", help="a parameter (default: nominal)")
     add("--plant", metavar="OTHER_SPEC", type=_path, help="run against this plant; the proof is not about it")
     add("--csv", metavar="FILE", type=_path, help="write the whole run as CSV")
     add("--plot", metavar="FILE", type=_path, help="draw the run as .png, .svg or .pdf")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from os import PathLike
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -12,11 +13,24 @@ from matplotlib.ticker import MaxNLocator
 from qsdgen.errors import InputError
 from qsdgen.harness.run import Run, Trace
 from qsdgen.report import style
-from qsdgen.report.drawing import band, curve, key, panels, tick_text, time_unit, whole_run_axis
+from qsdgen.report.drawing import (
+    Key,
+    Picture,
+    band,
+    column,
+    curve,
+    finish_column,
+    held_curve,
+    panels,
+    tick_text,
+    time_unit,
+    whole_run_axis,
+)
 from qsdgen.report.style import label
 
 MOST_STATES = 6
 MOST_INPUTS = 4
+_CLOSE_UP_PERIODS = 60
 
 
 def trace_of(run: Run) -> Trace:
@@ -35,79 +49,137 @@ def settled_from(run: Run) -> int | None:
     return first if first < len(trace.times) - 1 else None
 
 
-def bound_key(run: Run) -> Patch:
+def bound_key(run: Run) -> Key:
     """The legend's entry for the bound, which says so where it does not apply to this run."""
     text = "proved bound" if run.verdict in ("held", "broken", "short") else "bound (not proved for this run)"
-    return Patch(facecolor=style.BOUND_FILL, edgecolor=style.BOUND, linewidth=0.8, label=text)
+    return Key(text, style.BOUND, "area")
 
 
-def response_figure(run: Run, states: Sequence[int], inputs: Sequence[int], title: str = "") -> Figure:
-    """A row for each state, then each input: the whole run, and the part where the bound applies."""
-    trace, plant, claim = trace_of(run), run.plant, run.certified.claim
-    settled = settled_from(run)
-    firsts = [0] if settled is None else [0, settled]
-    seconds, unit = time_unit(trace.times[-1])
-    times, count = trace.times / seconds, len(states) + len(inputs)
-    keyed, heading = bool(states) and settled is not None, 0.3 * bool(title)
-    figure, grid = panels(count, len(firsts), 1.45 if count < 3 else 0.95, top=0.3 + 0.28 * keyed + heading)
-    for row in grid:
-        whole = whole_run_axis(row[0], times[-1], plant.period / seconds)
-
-    for row, k in zip(grid, states, strict=False):
-        row[0].set_ylabel(label(plant.states[k], plant.state_units[k], longest=15, joint="\n"))
-        for axes, first in zip(row, firsts, strict=True):
-            centre = trace.rest[k] if first == 0 else 0.0
-            curve(axes, times[first:], trace.states[first:, k] - trace.rest[k] + centre, color=style.STATE)
-            if settled is not None:
-                band(axes, (times[settled], times[-1]), centre, claim.bound[k])
-                axes.margins(y=0.1)
-    for row, k in zip(grid[len(states) :], inputs, strict=True):
-        row[0].set_ylabel(label(plant.inputs[k], plant.input_units[k], longest=15, joint="\n"))
-        step = plant.actuator.step[k]
-        for axes, first in zip(row, firsts, strict=True):
-            values = trace.inputs[first:, k]
-            curve(axes, times[first:], values, held=True, color=style.COMMAND)
-            low, high = round(values.min() / step), round(values.max() / step)
-            if high - low <= 8:  # Few enough levels for the grid to show the actuator's own.
-                levels = MaxNLocator(4, integer=True).tick_values(low - (low == high), high + (low == high))
-                digits = 2 + len(str(max(abs(low), abs(high))))
-                axes.set_yticks(
-                    levels * step, [tick_text(float(f"{level * step + 0:.{digits}g}")) for level in levels]
-                )
-                axes.set_ylim((levels[0] - 0.4) * step, (levels[-1] + 0.4) * step)
-
-    zoom = "Zoom: from the settle time on" + (", less the rest point" if states and trace.rest.any() else "")
-    for column, first, text in zip(grid.T, firsts, (whole, zoom), strict=False):
-        column[0].set_title(text, y=1.0)
-        column[-1].set_xlabel(f"time [{unit}]")
-        for axes in column:
-            if axes not in grid[:, 0]:
-                axes.set_xlim(times[first], times[-1])
-            axes.tick_params(labelbottom=axes is column[-1])
-    if keyed:
-        handles = [Line2D([], [], color=style.STATE, label="state"), bound_key(run)]
-        handles += [Line2D([], [], color=style.COMMAND, label="command")] * bool(inputs)
-        key(figure, handles, below=heading)
-    if title:
-        figure.suptitle(title, y=1 - 0.08 / figure.get_figheight(), fontsize=10)
-    return figure
+def axis_label(name: str, unit: str) -> str:
+    """For the y axis of a low panel."""
+    return label(name, unit, longest=15, joint="\n")
 
 
-def every_state_figure(run: Run) -> Figure | None:
+def _row_height(rows: int) -> float:
+    return 1.45 if rows < 3 else 0.95
+
+
+def _time_axis(run: Run, axes: list[Axes], first: int, title: str) -> float:
+    """Give a column the times from this row of the trace on. Returns the seconds in its unit."""
+    end = trace_of(run).times[-1]
+    seconds, unit = time_unit(end)
+    for each in axes:
+        if first == 0 and not title:
+            heading = whole_run_axis(each, end / seconds, run.plant.period / seconds)
+        else:
+            heading = title
+            each.set_xlim(trace_of(run).times[first] / seconds, end / seconds)
+    finish_column(axes, heading, f"time [{unit}]")
+    return seconds
+
+
+def _draw_state(axes: Axes, run: Run, state: int, seconds: float, *, zoom: bool) -> None:
+    """The whole run as it is or, in the zoom, the part where the bound applies, less the rest point."""
+    trace, settled = trace_of(run), settled_from(run)
+    first, centre = (settled, 0.0) if zoom else (0, trace.rest[state])
+    times = trace.times / seconds
+    axes.set_ylabel(axis_label(run.plant.states[state], run.plant.state_units[state]))
+    curve(axes, times[first:], trace.states[first:, state] - trace.rest[state] + centre, color=style.STATE)
+    if settled is not None:
+        band(axes, (times[settled], times[-1]), centre, run.certified.claim.bound[state])
+        axes.margins(y=0.1)
+
+
+def _draw_input(axes: Axes, run: Run, index: int, seconds: float, first: int) -> bool:
+    """Returns whether the steps were too many to draw one by one."""
+    trace, plant = trace_of(run), run.plant
+    values, step, zero = trace.inputs[first:, index], plant.actuator.step[index], plant.actuator.zero[index]
+    axes.set_ylabel(axis_label(plant.inputs[index], plant.input_units[index]))
+    merged = held_curve(axes, trace.times[first:] / seconds, values, style.COMMAND)
+    low, high = round((values.min() - zero) / step), round((values.max() - zero) / step)
+    if high - low <= 8:  # Few enough levels for the grid to show the actuator's own.
+        counts = MaxNLocator(4, integer=True).tick_values(low - (low == high), high + (low == high))
+        levels = zero + counts * step
+        digits = 2 + len(str(round(np.abs(levels).max() / step)))
+        axes.set_yticks(levels, [tick_text(float(f"{level:.{digits}g}")) for level in levels])
+        axes.set_ylim(levels[0] - 0.4 * step, levels[-1] + 0.4 * step)
+    return merged
+
+
+def _zoom_title(run: Run) -> str:
+    return "From the settle time on" + (", less the rest point" if trace_of(run).rest.any() else "")
+
+
+def response_picture(run: Run, states: Sequence[int]) -> Picture:
+    """A row for each state: the whole run, and the part where the bound applies."""
+    settled, figures = settled_from(run), []
+    for first, title in [(0, "")] if settled is None else [(0, ""), (settled, _zoom_title(run))]:
+        figure, axes = column(len(states), _row_height(len(states)))
+        seconds = _time_axis(run, axes, first, title)
+        for each, state in zip(axes, states, strict=True):
+            _draw_state(each, run, state, seconds, zoom=bool(title))
+        figures.append(figure)
+    keys = [] if settled is None else [Key("state", style.STATE), bound_key(run)]
+    return Picture("States against time, with their bounds", figures, keys)
+
+
+def command_picture(run: Run, inputs: Sequence[int]) -> Picture:
+    """A row for each actuator: the whole run, and its end, where single steps can be told apart."""
+    trace, figures, merged = trace_of(run), [], False
+    shown = min(_CLOSE_UP_PERIODS, len(trace.sample_times))
+    close_up = int(np.searchsorted(trace.times, trace.sample_times[-shown]))
+    for first, title in ((0, ""), (close_up, f"The last {shown} periods")):
+        figure, axes = column(len(inputs), _row_height(len(inputs)))
+        seconds = _time_axis(run, axes, first, title)
+        for each, index in zip(axes, inputs, strict=True):
+            merged |= _draw_input(each, run, index, seconds, first)
+        figures.append(figure)
+    keys = [
+        Key("command, or its mean", style.COMMAND),
+        Key("range of steps too close to draw", style.COMMAND, "area"),
+    ]
+    return Picture("Commands against time", figures, keys if merged else [])
+
+
+def every_state_picture(run: Run) -> Picture | None:
     """All states on one pair of axes, each as a share of its own bound."""
     trace, settled = trace_of(run), settled_from(run)
     if settled is None:
         return None
-    seconds, unit = time_unit(trace.times[-1])
-    times = trace.times[settled:] / seconds
+    figure, (axes,) = column(1, 1.4)
+    times = trace.times[settled:] / _time_axis(run, [axes], settled, _zoom_title(run))
     shares = (trace.states[settled:] - trace.rest) / run.certified.claim.bound
-    figure, grid = panels(1, 1, 1.4)
-    axes = grid[0, 0]
     band(axes, (times[0], times[-1]), 0.0, 1.0)
-    highest = curve(axes, times, shares.max(axis=1), color=style.STATE, label="highest of all states")
-    lowest = curve(axes, times, shares.min(axis=1), color=style.INK, label="lowest of all states")
-    axes.set(xlim=(times[0], times[-1]), xlabel=f"time [{unit}]", ylabel="share of\nits bound")
-    key(figure, [highest, lowest, bound_key(run)])
+    curve(axes, times, shares.max(axis=1), color=style.STATE)
+    curve(axes, times, shares.min(axis=1), color=style.INK)
+    axes.set_ylabel("share of\nits bound")
+    keys = [Key("highest of all states", style.STATE), Key("lowest of all states", style.INK), bound_key(run)]
+    return Picture("All states as shares of their bounds", [figure], keys)
+
+
+def _draw_run(run: Run, states: Sequence[int], inputs: Sequence[int], title: str) -> Figure:
+    settled, rows = settled_from(run), len(states) + len(inputs)
+    figure, grid = panels(rows, 2, _row_height(rows), top=0.9)
+    for axes, first, heading in zip(grid.T, (0, settled or 0), ("", _zoom_title(run)), strict=True):
+        if heading and settled is None:
+            for each, left in zip(axes, grid[:, 0], strict=True):
+                left.set_position(left.get_position().union([left.get_position(), each.get_position()]))
+                each.remove()
+            continue
+        seconds = _time_axis(run, list(axes), first, heading)
+        for each, state in zip(axes, states, strict=False):
+            _draw_state(each, run, state, seconds, zoom=bool(heading))
+        for each, index in zip(axes[len(states) :], inputs, strict=True):
+            _draw_input(each, run, index, seconds, first)
+    handles = [
+        Line2D([], [], color=style.STATE, label="state"),
+        Line2D([], [], color=style.COMMAND, label="command"),
+        Patch(facecolor=style.BOUND_FILL, edgecolor=style.BOUND, linewidth=0.8, label=bound_key(run).label),
+    ]
+    height = figure.get_figheight()
+    figure.suptitle(title, y=1 - 0.08 / height, fontsize=10)
+    shown = handles[:2] if settled is None else handles
+    figure.legend(handles=shown, loc="upper center", bbox_to_anchor=(0.5, 1 - 0.26 / height), ncols=3)
     return figure
 
 
@@ -121,7 +193,7 @@ def run_figure(run: Run) -> Figure:
     if (shown := len(states) + len(inputs)) < spec.n + spec.m:
         title += f" ({shown} of {spec.n + spec.m} signals)"
     with style.plot_style():
-        return response_figure(run, states, inputs, title)
+        return _draw_run(run, states, inputs, title)
 
 
 def save_run_plot(run: Run, path: str | PathLike[str]) -> None:

@@ -26,6 +26,8 @@ BOUND_FILL = "#dcf0e4"
 ATTRACTOR = "#8a3fa0"
 ATTRACTOR_FILL = "#e4cfec"
 BASELINE = "#8b95a3"
+SPREAD = "#b9c2cd"
+WORST = "#c2413b"
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8.5,

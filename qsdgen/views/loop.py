@@ -92,7 +92,7 @@ def costliest_text(tolerances: Tolerances) -> str:
     """The range that adds most to the ripple, and what knowing that parameter exactly would save."""
     name, share = max(tolerances.costs.items(), key=lambda item: item[1], default=("", 0.0))
     if share < 0.005:
-        return "none adds as much as 1% to the ripple"
+        return "none: no range adds as much as 1% to the ripple"
     return f"{name}; known exactly, it would lower the ripple by about {share:.0%}"
 
 

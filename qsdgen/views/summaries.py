@@ -11,7 +11,14 @@ from qsdgen.model.design import Design
 from qsdgen.spec.types import Spec
 from qsdgen.spec.values import counted
 from qsdgen.views.display import Facts, Summary, Table, duration, remarks
-from qsdgen.views.loop import cause_text, controller_facts, plant_table, state_gain_table, tolerance_facts
+from qsdgen.views.loop import (
+    cause_text,
+    controller_facts,
+    parameter_text,
+    plant_table,
+    state_gain_table,
+    tolerance_facts,
+)
 from qsdgen.views.scope import scope_text
 
 if TYPE_CHECKING:
@@ -146,7 +153,10 @@ def run_summary(record: Record, run: "Run") -> Summary:
         "" if run.verdict in ("held", "broken") else " This is not a pass."
     )
     table = _bounds(record, run.worst, judged=run.verdict in ("held", "broken"))
-    return Summary(title, table, remarks("fault", run.faults), remarks("note", run.notes), verdict)
+    plant = f"with {parameter_text(run.parameters)}" if run.parameters else ""
+    return Summary(
+        f"{title}\n{plant}".strip(), table, remarks("fault", run.faults), remarks("note", run.notes), verdict
+    )
 
 
 def cost_summary(cost: "Cost") -> Summary:
