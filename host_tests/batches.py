@@ -7,7 +7,7 @@ from ctypes.util import find_library
 from dataclasses import replace
 from functools import cache
 
-from programs import dense_feedback, dressed, random_counts, random_program, with_origins
+from programs import dense_feedback, dressed, random_counts, random_program, with_dead_time, with_origins
 from support import require
 
 from qsdgen.codegen.names import sensor_bits
@@ -68,6 +68,8 @@ def corner_programs():
         dense_feedback(1, 4),
         dense_feedback(4, 12),
         with_origins(dense),
+        with_dead_time(with_origins(dense_feedback(1, 2)), 5, 2, 37),
+        with_dead_time(one_row(whole, whole, 1, 0, "nearest", 64), 6),
         *(with_origins(random_program(seed, size=4, references=2), seed) for seed in (1, 2, 5)),
         large_program(7, 150),
         replace(dense, rows=lowest),
@@ -134,7 +136,7 @@ def _sources(certified):
     return render_source(certified)
 
 
-def batch_sources(batch):
+def batch_sources(batch, sources=_sources):
     """Each controller, and src/batch.[ch], which hold them all and pass for a controller."""
     names = [certified.spec.name for certified in batch]
     members = "".join(f"    {name}_state_t {name};\n" for name in names)
@@ -145,13 +147,13 @@ def batch_sources(batch):
         + '#include "batch.h"\nvoid batch_step(void) {}\n',
     }
     for certified in batch:
-        files |= _sources(certified)
+        files |= sources(certified)
     return files
 
 
-def write_batch(batch, folder):
+def write_batch(batch, folder, sources=_sources):
     """Write `batch_sources`, and return the path of src/batch.c."""
-    files = batch_sources(batch)
+    files = batch_sources(batch, sources)
     (folder / "src").mkdir(exist_ok=True)
     for path, text in files.items():
         (folder / path).write_text(text, encoding="utf-8", newline="\n")

@@ -2,6 +2,7 @@
 
 import random
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 from scipy.linalg import expm
@@ -231,19 +232,46 @@ def with_origins(program, seed=0):
     """The same arithmetic behind raw codes: unipolar ones, and ones at the ends of the C types."""
     rng = random.Random(seed)
 
-    def moved(signal):
+    def moved(signal, *sharing):
         ends = [-signal.low, 1000, -7, 2**15 - 1 - signal.high, -(2**15) - signal.low]
         if seed % 3 == 2:
             ends += [2**15, 2**31 - 1 - signal.high, -(2**31) - signal.low]
-        fitting = [k for k in ends if signal.low + k >= -(2**31) and signal.high + k < 2**31]
+        least, most = min(s.low for s in (signal, *sharing)), max(s.high for s in (signal, *sharing))
+        fitting = [k for k in ends if least + k >= -(2**31) and most + k < 2**31]
         return replace(signal, origin=rng.choice(fitting or [0]) if seed else -signal.low)
 
     rows = tuple(
         replace(row, signal=moved(row.signal)) if number in program.commands else row
         for number, row in enumerate(program.rows, program.first_row)
     )
-    sensors, references = tuple(map(moved, program.sensors)), tuple(map(moved, program.references))
+    sensors = tuple(moved(s, *program.references[j : j + 1]) for j, s in enumerate(program.sensors))
+    references = tuple(replace(r, origin=s.origin) for r, s in zip(program.references, sensors, strict=False))
     return replace(program, sensors=sensors, references=references, rows=rows)
+
+
+def with_dead_time(program, *lengths):
+    """The first command passes through chains of these lengths. One more row and command read their ends."""
+    first, added = program.first_row, sum(lengths)
+
+    def moved(number):
+        return number + added * (number >= first)
+
+    command = replace(program.actuators[0], origin=0)
+    words = tuple(replace(command, name=f"late{i}", label=f"{i + 1} steps back") for i in range(added))
+    taps = [first + end - 1 for end in accumulate(lengths)]
+    rows = [replace(row, terms=tuple((moved(j), k) for j, k in row.terms)) for row in program.rows]
+    terms = tuple((tap, 3 + 2 * i) for i, tap in enumerate(taps))
+    bits = 32 if command.magnitude < 2**20 else 64
+    rows.append(Row(replace(command, name="echo"), terms, 3, "nearest", bits, MEMORY_SATURATED))
+    program = replace(
+        program,
+        memory=program.memory + words,
+        rows=tuple(rows),
+        commands=(*map(moved, program.commands), first + added + len(program.rows)),
+        updates=(*map(moved, program.updates), moved(program.commands[0]), *range(first, first + added - 1)),
+    )
+    assert not program.faults(), program.faults()
+    return program
 
 
 def random_certified(seed, name="sample", **options):

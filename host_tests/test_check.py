@@ -104,7 +104,7 @@ def test_an_edited_or_missing_source_fails(folder):
     assert main(["check", str(folder)]) == 0
     for edited in (text.replace(coefficient, str(int(coefficient) - 1), 1), text + "int extra;\n"):
         source.write_text(edited, encoding="utf-8")
-        with pytest.raises(qsdgen.ClaimError, match=r"cart_encoders\.c is not .* line \d+"):
+        with pytest.raises(qsdgen.ClaimError, match=r"cart_encoders\.c, line \d+"):
             qsdgen.check(folder)
     source.unlink()
     assert main(["check", str(folder)]) == 1

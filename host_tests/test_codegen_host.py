@@ -6,8 +6,18 @@ import subprocess
 from dataclasses import replace
 
 import pytest
-from batches import STRICT, controllers, expected, form_flags, large_program, write_batch
-from programs import dense_feedback, dressed, oscillator, random_certified, with_origins, write_source
+from batches import STRICT, controllers, expected, form_flags, large_program, rounding_edges, write_batch
+from boards import integrator, write_folder
+from programs import (
+    dense_feedback,
+    dressed,
+    oscillator,
+    random_certified,
+    random_program,
+    with_dead_time,
+    with_origins,
+    write_source,
+)
 from support import require
 
 from qsdgen.codegen.source import render_source
@@ -40,8 +50,8 @@ int main(void) {
 SANITIZE = ["-fsanitize=undefined", "-fno-sanitize-recover=all"]
 
 
-def assert_equals_interpreter(batch, folder, flags, steps=150):
-    source = write_batch(batch, folder).with_name("driver.c")
+def assert_equals_interpreter(batch, folder, flags, steps=150, **options):
+    source = write_batch(batch, folder, **options).with_name("driver.c")
     runs, given = [], []
     for certified in batch:
         name, (script, _) = certified.spec.name, expected(certified.program, steps)
@@ -81,6 +91,42 @@ def test_raw_codes_are_counts_plus_the_origin():
     assert replace(coded, sensors=(beyond, *coded.sensors[1:])).faults() == [
         "the codes of y0 do not fit 32 bits"
     ]
+
+
+def test_the_c_needs_no_type_of_exactly_8_bits(tmp_path):
+    """As on TI's C28x, where char has 16 bits."""
+    (tmp_path / "include").mkdir()
+    types = "".join(
+        f"typedef __{u.upper()}INT{bits}_TYPE__ {u}int{bits}_t;\n" for u in ("", "u") for bits in (16, 32, 64)
+    )
+    (tmp_path / "include" / "stdint.h").write_text(f"#pragma once\n{types}typedef uint16_t uint_least8_t;\n")
+    certified = dressed(with_dead_time(random_program(3, references=1, memory=2), 6))
+    for index, each in enumerate([certified, dressed(rounding_edges())]):
+        folder = write_folder(each, tmp_path / str(index))
+        tests = folder / "examples" / "self_test"
+        sources = (
+            folder / "src" / "sample.c",
+            tests / "sample_self_test.c",
+            folder / "extras" / "self_test_main.c",
+        )
+        includes = [f"-I{path}" for path in (tmp_path / "include", folder / "src", tests)]
+        host_compiler().run("-std=c99", *STRICT, *includes, *sources, "-o", folder / "replay")
+        assert subprocess.run([folder / "replay"], timeout=60).returncode == 0
+
+
+def test_a_clamped_setpoint_is_flagged(tmp_path):
+    program = with_origins(integrator().program)
+    codes = [-1, 0, 2048, 4095, 4096]
+    assert [Interpreter(program).set_reference([code]) for code in codes] == [8, 0, 0, 0, 8]
+    source = write_source(dressed(program), tmp_path) / "src"
+    (source / "main.c").write_text(
+        '#include <stdio.h>\n#include "sample.c"\n'
+        "int main(void) { sample_state_t s; const sample_sensor_t r[] = {-1, 0, 2048, 4095, 4096};\n"
+        "  sample_init(&s); sample_set_reference(&s, r); /* a caller may ignore the status */\n"
+        '  for (int i = 0; i < 5; i++) printf("%d", sample_set_reference(&s, &r[i]));\n}\n'
+    )
+    host_compiler().run(*STRICT, source / "main.c", "-o", tmp_path / "main")
+    assert subprocess.check_output([tmp_path / "main"], timeout=60) == b"80008"
 
 
 def test_optimised_code_equals_the_interpreter(tmp_path):
@@ -128,9 +174,9 @@ def test_headers_live_together_under_vendor_macros(tmp_path):
     for name in ("a", "A", "a_b"):
         text = render_source(random_certified(3, name, references=1, memory=2))[f"src/{name}.h"]
         headers.append(text)
-        code = re.sub(r"/\*.*?\*/|^#include.*?$|^#\w+|\"C\"", "", text, flags=re.S | re.M)
+        code = re.sub(r"/\*.*?\*/|^#include.*?$|^#\w+|\"[^\"]*\"", "", text, flags=re.S | re.M)
         words |= {word for word in re.findall(r"\b[A-Za-z]\w*", code) if not word.startswith(f"{name}_")}
-    assert words <= {"typedef", "struct", "const", "void", "extern", "int16_t", "int32_t", "uint8_t"}
+    assert words <= {"typedef", "struct", "const", "void", "extern", "int16_t", "int32_t", "uint_least8_t"}
     vendor = "".join(f"#define {word} @\n" for word in ("state", "sensors", "reference", "r0", "m0", "A_H"))
     uses = "int all[] = {a_NUM_SENSORS, A_NUM_SENSORS, a_b_NUM_SENSORS}; a_state_t x; A_state_t y;\n"
     (tmp_path / "main.c").write_text(vendor + "".join(headers * 2) + uses)

@@ -12,11 +12,12 @@ import pytest
 from batches import large_program, one_row
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from programs import dense_feedback, dressed, oscillator, random_certified
+from programs import dense_feedback, dressed, oscillator, random_certified, with_dead_time
 from support import ROOT
 
 from qsdgen.codegen.environment import comment_text, rounded_down, rounded_up
 from qsdgen.codegen.source import render_source
+from qsdgen.common import VERSION
 
 HOSTILE = [
     "*/ int x; /*",
@@ -35,6 +36,10 @@ quick = settings(derandomize=True, deadline=None, max_examples=200, database=Non
 
 def header(certified):
     return render_source(certified)[f"src/{certified.spec.name}.h"]
+
+
+def macros(text):
+    return dict(re.findall(r"#define [a-z]+_(\w+) (\S+)", text))
 
 
 def body(program):
@@ -111,17 +116,18 @@ def test_the_header_rounds_each_part_of_the_claim_the_safe_way():
         bound=np.array([0.100001, 2e-7]),
         settle_time=12.3401,
     )
-    text = header(replace(certified, claim=claim))
-    assert re.search(r"x0 +1\.234 +0\.1001\n", text)
-    assert re.search(r"x1 +0\.056 +2e-07\n", text)
-    assert "from 12.35 s on" in text
+    found = macros(header(replace(certified, claim=claim)))
+    assert [found[f"STATE{i}_{part}"] for i in "01" for part in ("START", "BOUND")] == [
+        "1.234", "0.1001", "0.056", "2e-07"
+    ]  # fmt: skip
+    assert found["SETTLE_TIME_S"] == "12.35"
 
 
-def test_the_header_gives_the_worth_of_a_count_and_the_macros():
+def test_the_header_gives_its_numbers_as_macros_and_none_in_comments():
     certified = oscillator("osc")
     text = header(certified)
-    assert re.search(r"sensors\[1\] +x1 +0\.001953125 +-32768\.\.32767\n", text)
-    assert dict(re.findall(r"#define osc_(\w+) (\w+)", text)) == {
+    wanted = {
+        "QSDGEN_VERSION": f'"{VERSION}"',
         "NUM_SENSORS": "2",
         "NUM_ACTUATORS": "1",
         "NUM_REFERENCES": "0",
@@ -130,9 +136,35 @@ def test_the_header_gives_the_worth_of_a_count_and_the_macros():
         "SENSOR_OUT_OF_RANGE": "1U",
         "ACTUATOR_SATURATED": "2U",
         "MEMORY_SATURATED": "4U",
+        "SENSOR1_WORTH": "0.001953125",
+        "SENSOR1_MIN": "(-32768)",
+        "SENSOR1_MAX": "32767",
     }
+    assert wanted.items() <= macros(text).items()
+    assert not re.search(r"\d\.\d|\d\d", "".join(re.findall(r"/\*.*?\*/", text, flags=re.S)))
     assert "set_reference" not in text
     assert "sample_set_reference(" in header(random_certified(0, references=1))
+
+
+def test_the_header_states_the_claim_that_was_proved():
+    def claim(certified):
+        return " ".join(header(certified).replace("*", " ").split())
+
+    certified = oscillator()
+    assert "between samples too" in claim(certified) and "PEAK" not in claim(certified)
+    discrete = claim(replace(certified, spec=replace(certified.spec, discrete=True)))
+    assert "at the samples only" in discrete and "between samples" not in discrete
+    assert "within PEAK" in claim(replace(certified, claim=replace(certified.claim, peak=np.ones(2))))
+
+
+def test_the_step_stands_above_the_helpers():
+    text = body(dense_feedback(1, 4))
+    assert text.index("sample_step(") < text.index("\n{") < text.index("__asm__")
+
+
+def test_the_code_for_a_dead_time_does_not_grow_with_it():
+    short, long = (code(body(with_dead_time(dense_feedback(1, 2), length))) for length in (13, 256))
+    assert len(short) == len(long)
 
 
 def test_each_row_shows_its_gains_in_the_users_units():

@@ -92,7 +92,7 @@ def test_the_self_test_passes_on_the_target_and_fails_for_a_wrong_controller(bui
     right = source.read_text()
     wrong = "#define sample_set_reference sample_unused\n" + right + "#undef sample_set_reference\n"
     source.write_text(
-        wrong + "void sample_set_reference(sample_state_t *s, const int16_t *r) { (void)s, (void)r; }\n"
+        wrong + "uint8_t sample_set_reference(sample_state_t *s, const int16_t *r) { return s && !r; }\n"
     )
     run("cmake", "--build", build, "--target", "self_test")
     done = run("ctest", "--test-dir", build, "--output-on-failure", check=False)

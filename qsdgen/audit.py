@@ -1,14 +1,13 @@
 """`qsdgen check`: proves a build folder's claim again, and that its C is the program that was proved."""
 
-from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
 from qsdgen.certify.figures import verify_figures
-from qsdgen.certify.record import FILE_NAME, Record, read_folder
-from qsdgen.codegen.source import render_source
+from qsdgen.certify.record import Record, read_folder
 from qsdgen.errors import ClaimError
+from qsdgen.kernel.csource import BINDING, SKETCH, verify_binding, verify_sketch, verify_source
 
 
 class Checked(NamedTuple):
@@ -19,24 +18,29 @@ class Checked(NamedTuple):
     """The text of `src/NAME.h` and `src/NAME.c`. Only this is ever compiled, never the folder."""
 
 
-def _compare(path: Path, name: str, expected: str) -> None:
+def _read(folder: Path, name: str) -> str:
+    """The text with its line ends as they are, since the kernel must see what a compiler would."""
     try:
-        found = path.read_text(encoding="utf-8-sig", errors="replace")
+        return (folder / name).read_bytes().decode("utf-8-sig", errors="replace")
     except OSError as error:
         raise ClaimError(f"cannot read {name}: {error.strerror}") from None
-    for number, (line, wanted) in enumerate(zip_longest(found.split("\n"), expected.split("\n")), 1):
-        if line != wanted:
-            raise ClaimError(
-                f"{name} is not the code and claim in {FILE_NAME}: line {number} should be {wanted!r}"
-            )
+
+
+def _verified_sources(folder: Path, record: Record) -> dict[str, str]:
+    spec, program, claim = record.certified.spec, record.certified.program, record.certified.claim
+    header, source = (f"src/{spec.name}.{suffix}" for suffix in "hc")
+    sources = {name: _read(folder, name) for name in (header, source)}
+    verify_source(spec, program, claim, sources[header], sources[source], version=record.version)
+    for name, verify in ((BINDING, verify_binding), (SKETCH, verify_sketch)):
+        if (folder / name).exists():
+            verify(spec, _read(folder, name))
+    return sources
 
 
 def check_folder(folder: str | PathLike[str]) -> Checked:
     """The folder's record, once verified. Raises ClaimError with the first thing that does not hold."""
     record, data = read_folder(folder)
     record.certified.verify(record.witness)
-    sources = render_source(record.certified)
-    for name, text in sources.items():
-        _compare(Path(folder) / name, name, text)
+    sources = _verified_sources(Path(folder), record)
     verify_figures(record, data)
     return Checked(record, sources)

@@ -9,6 +9,7 @@ from functools import cache
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from qsdgen.codegen.names import code_width, field_name, local_name, width
+from qsdgen.codegen.storage import storage_of
 from qsdgen.common import data_folder
 from qsdgen.kernel.program import Signal
 
@@ -111,6 +112,7 @@ def environment() -> Environment:
         to_code=lambda count, signal: _moved(count, signal.origin, signal),
         to_count=lambda code, signal: _moved(code, -signal.origin, signal),
         field=lambda signal, name: field_name(name, signal),
+        words=lambda program, name, pointer: storage_of(program).words(name, pointer),
         ctype=lambda signal: f"int{width([signal])}_t",
         fast_type=lambda signal: "int" if width([signal]) == 16 else "int32_t",
     )

@@ -1,9 +1,12 @@
 """Prints what makes the output folder a library: build-system files, examples and the self-test."""
 
+import numpy as np
+
 from qsdgen.certify.claim import Certified
 from qsdgen.codegen.environment import environment
+from qsdgen.codegen.header import nanoseconds
+from qsdgen.codegen.storage import storage_of
 from qsdgen.codegen.vectors import STEPS_PER_EPISODE, make_episodes
-from qsdgen.kernel.problem import exact_time
 
 _FILES = (
     "CMakeLists.txt",
@@ -22,21 +25,27 @@ _FILES = (
 )
 
 
-def _nanoseconds(seconds: float) -> int:
-    return round(exact_time(seconds) * 10**9)
+_LONGEST_32_BIT_WAIT = 2**31 * 1e-6
+"""In seconds: half of the range of Arduino's micros()."""
 
 
 def render_library(certified: Certified) -> dict[str, str]:
     """The text of each file, by its path in the folder. It depends on nothing but the argument."""
     spec, name = certified.spec, certified.spec.name
+    nearest_setpoints = np.clip(0, spec.setpoint_low, spec.setpoint_high)
     context = {
         "name": name,
         "program": certified.program,
         "episodes": make_episodes(certified.program),
         "steps_per_episode": STEPS_PER_EPISODE,
-        "period_ns": _nanoseconds(spec.period),
-        "delay_ns": _nanoseconds(spec.delay),
-        "jitter_ns": _nanoseconds(spec.jitter),
+        "storage": storage_of(certified.program),
+        "jitter_ns": nanoseconds(spec.jitter),
+        "long_waits": 2 * spec.period + spec.delay >= _LONGEST_32_BIT_WAIT,
+        "operating": {
+            "COMMANDS": spec.actuator.origin.tolist(),
+            "SENSORS": spec.sensor.origin.tolist(),
+            "SETPOINTS": (nearest_setpoints + spec.sensor.origin[list(spec.tracked)]).tolist(),
+        },
     }
     return {
         path.replace("NAME", name): environment().get_template(f"library/{path}.j2").render(context)

@@ -2,19 +2,21 @@
 
 from qsdgen.certify.claim import Certified
 from qsdgen.codegen.environment import environment
-from qsdgen.codegen.header import header_context, worth_text
+from qsdgen.codegen.header import header_context
 from qsdgen.codegen.step import step_context
+from qsdgen.codegen.storage import storage_of
 
 
 def render_source(certified: Certified) -> dict[str, str]:
-    """The text of `src/NAME.h` and `src/NAME.c`, by path.
-
-    This depends on nothing but its argument, so rendering again shows whether a file is the program.
-    """
+    """The text of `src/NAME.h` and `src/NAME.c`, by path. It depends on nothing but the argument."""
     name, program = certified.spec.name, certified.program
-    context = {"name": name, "program": program, "worth": worth_text, **header_context(certified)}
-    context |= step_context(program)
-    return {
-        f"src/{name}.{suffix}": environment().get_template(f"src/NAME.{suffix}.j2").render(context)
-        for suffix in "hc"
+    storage = storage_of(program)
+    contexts = {
+        "h": {"program": program, "storage": storage, **header_context(certified)},
+        "c": step_context(storage),
     }
+    files = {}
+    for suffix, context in contexts.items():
+        text = environment().get_template(f"src/NAME.{suffix}.j2").render(context, name=name)
+        files[f"src/{name}.{suffix}"] = text.rstrip("\n") + "\n"
+    return files

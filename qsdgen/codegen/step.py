@@ -7,6 +7,7 @@ from typing import Any
 from qsdgen.codegen.environment import comment_text
 from qsdgen.codegen.header import STATUS_NAMES
 from qsdgen.codegen.names import local_name, sensor_bits, width
+from qsdgen.codegen.storage import Storage
 from qsdgen.kernel.program import Program, Row, Signal
 
 MOST_STRAIGHT_TERMS = 1024
@@ -189,16 +190,25 @@ def _table_bits(program: Program) -> dict[int, int]:
     return widths
 
 
-def step_context(program: Program) -> dict[str, Any]:
-    """The variables of the templates for `NAME.c`."""
+def step_context(storage: Storage) -> dict[str, Any]:
+    """The variables of the templates for `NAME.c`. Their `program` has one word for each ring."""
+    program = storage.seen_by_step()
     signals, partners, type_bits = program.signals, _partners(program), sensor_bits(program)
     numbers = range(len(signals))
     operands = [operand for row in program.rows for operand, _ in row.terms]
     rows = [_plan_row(program, number, partners) for number in numbers[program.first_row :]]
     readings = _readings(program, partners)
     clamped = {k for k, signal in enumerate(program.sensors) if not _fills(signal, type_bits)}
-    updates = list(zip(program.memory, program.updates, strict=True))
+    remembered: list[list[Signal]] = [[] for _ in numbers]
+    for word, source in zip(program.memory, program.updates, strict=True):
+        remembered[source].append(word)
+    divisions = {plan.divide for plan in rows if plan.divide}
+    helpers = divisions | {product.how for plan in rows for product in plan.products}
+    pair_widths = sorted({reading.bits for reading in readings if reading.bits})
     return {
+        "program": program,
+        "storage": storage,
+        "ring_of": {ring.oldest: ring for ring in storage.rings},
         "signals": signals,
         "rows": rows,
         "readings": readings,
@@ -206,12 +216,14 @@ def step_context(program: Program) -> dict[str, Any]:
         "clamped": clamped,
         "used": {signals[k] for k in {*operands, *program.commands, *program.updates}},
         "commanded": [[i for i, source in enumerate(program.commands) if source == k] for k in numbers],
-        "remembered": [[word for word, source in updates if source == k] for k in numbers],
-        "helpers": {plan.divide for plan in rows} | {p.how for plan in rows for p in plan.products},
-        "pair_widths": sorted({reading.bits for reading in readings if reading.bits}),
+        "remembered": remembered,
+        "helpers": helpers,
+        "divisions": sorted(divisions),
+        "has_straight_helpers": bool(pair_widths or helpers & {"add", "add_two"}),
+        "pair_widths": pair_widths,
         "accumulators": sorted({row.bits for row in program.rows}),
         "count_type": "int" if type_bits == 16 else "int32_t",
-        "value_bits": width(signals),
+        "value_type": f"int{width(signals)}_t",
         "table_bits": _table_bits(program),
         "straight": len(operands) <= MOST_STRAIGHT_TERMS,
         "compact_on_avr": len(operands) > MOST_STRAIGHT_TERMS_ON_AVR,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qsdgen.codegen.names import actuator_bits, sensor_bits
+from qsdgen.codegen.storage import storage_of
 from qsdgen.fixedpoint.interpreter import Interpreter
 from qsdgen.kernel.program import Program, Signal
 
@@ -43,9 +44,11 @@ def _digest(words: Sequence[int]) -> int:
 
 def _play(program: Program, kind: str, reference: list[int], samples: list[list[int]]) -> Episode:
     controller, vectors = Interpreter(program), []
+    order = [number - len(program.sensors) for number in storage_of(program).order]
     for sensors in samples:
         actuators, status = controller.step(sensors)
-        vectors.append(Vector(sensors, actuators, status, _digest(controller.references + controller.memory)))
+        state = controller.references + controller.memory
+        vectors.append(Vector(sensors, actuators, status, _digest([state[index] for index in order])))
         controller.set_reference(reference)
     return Episode(kind, reference, tuple(vectors))
 

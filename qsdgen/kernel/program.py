@@ -10,6 +10,7 @@ Signals are **counts**. The C takes sensors and references, and gives commands, 
 
 import hashlib
 import re
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -102,6 +103,26 @@ class Program:
     def first_row(self) -> int:
         """The number of the first row's result."""
         return self.first_memory + len(self.memory)
+
+    @cached_property
+    def chains(self) -> tuple[tuple[int, ...], ...]:
+        """Each longest run of two or more words of memory that only delays a signal, newest word first.
+
+        Every word but the last is read by nothing but the update of the next.
+        """
+        reads = Counter([*self.updates, *(operand for row in self.rows for operand, _ in row.terms)])
+        following = {
+            source: number
+            for number, source in enumerate(self.updates, self.first_memory)
+            if self.first_memory <= source < self.first_row and reads[source] == 1
+        }
+        chains = []
+        for first in sorted(following.keys() - following.values()):
+            chain = [first]
+            while chain[-1] in following:
+                chain.append(following[chain[-1]])
+            chains.append(tuple(chain))
+        return tuple(chains)
 
     @property
     def fingerprint(self) -> int:
