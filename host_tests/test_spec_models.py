@@ -105,6 +105,16 @@ def test_a_transfer_matrix_from_state_space_gets_its_order_back(discrete):
         np.testing.assert_allclose(response(spec, 0.5 + 1j), response(system, 0.5 + 1j), rtol=1e-7)
 
 
+def test_poles_that_are_far_apart_are_merged_too():
+    random = np.random.default_rng(2)
+    for _ in range(5):
+        A = np.diag(-(10 ** random.uniform(-1, 3, 6)))
+        system = control.ss(A, random.normal(size=(6, 2)), random.normal(size=(3, 6)), 0)
+        spec = load_spec(with_plant(control.tf(system)))
+        assert spec.n == 6
+        np.testing.assert_allclose(response(spec, 1j), response(system, 1j), rtol=1e-6)
+
+
 RAW = {
     "plant": LAG,
     "operating": {"level": 60, "valve": 41},

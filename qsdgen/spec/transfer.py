@@ -150,6 +150,15 @@ def _side_by_side(num: Polynomials, den: Polynomials, num_key: str, den_key: str
     }
 
 
+def _transposed(num: Polynomials, den: Polynomials, num_key: str, den_key: str) -> dict[str, Entries] | None:
+    """`_side_by_side` of the transposed matrix; None if that has too many states."""
+    num, den = ([list(column) for column in zip(*matrix, strict=True)] for matrix in (num, den))
+    try:
+        return _side_by_side(num, den, num_key, den_key)
+    except InputError:
+        return None
+
+
 def realise(num: Polynomials, den: Polynomials, num_key: str, den_key: str, discrete: bool) -> dict[str, Any]:
     """A, B, C, D and the state labels of num / den. One denominator may stand for all.
 
@@ -171,7 +180,11 @@ def realise(num: Polynomials, den: Polynomials, num_key: str, den_key: str, disc
         return _single(num[0][0], den[0][0], num_key, den_key, discrete)
     parts = _side_by_side(num, den, num_key, den_key)
     if not symbolic and len(parts["A"]):
-        A, B, C = outputs_first(*minimal(parts["A"], parts["B"], parts["C"], discrete))
+        # Where the columns share more denominators than the rows, the transposed matrix starts smaller.
+        model, dual = [parts[part] for part in "ABC"], _transposed(num, den, num_key, den_key)
+        if dual is not None and len(dual["A"]) < len(parts["A"]):
+            model = [dual[part].T for part in "ACB"]
+        A, B, C = outputs_first(*minimal(model[0], model[1], model[2], discrete))
         parts |= {"A": A, "B": B, "C": C}
     states = [f"x{k}" for k in range(len(parts["A"]))]
     for i, row in reversed(list(enumerate(parts["C"]))):
