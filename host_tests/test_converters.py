@@ -17,11 +17,8 @@ from qsdgen.targets.toolchain import LIBRARY_SUFFIX, host_compiler
 BLOCKS = dict(re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/converters.md").read_text("utf-8"), re.DOTALL))
 ffi = cffi.FFI()
 ffi.cdef("""
-    int16_t from_adc(uint16_t);
-    int16_t from_encoder(uint16_t, uint16_t);
-    uint16_t to_pwm(int16_t);
     void motor_init(void *);
-    uint8_t control(void *, uint16_t, uint16_t, uint16_t, uint16_t *);
+    uint8_t control(void *, uint16_t, uint16_t, uint16_t *);
 """)
 
 
@@ -37,31 +34,26 @@ def recipe(tmp_path_factory):
     return certified, ffi.dlopen(str(library))
 
 
-def test_every_code_converts_exactly(recipe):
-    certified, c = recipe
-    spec = certified.spec
-    assert [c.from_adc(code) for code in range(4096)] == list(range(-1990, 2106))
-    assert (spec.sensor.low[1], spec.sensor.high[1]) == (-1990, 1990)
-    commands = range(spec.actuator.low[0], spec.actuator.high[0] + 1)
-    assert [c.to_pwm(command) for command in commands] == list(range(1001))
-    distances = range(-32768, 32768)
-    for home in (0, 40000, 65535):
-        assert [c.from_encoder((home + ahead) % 65536, home) for ahead in distances] == list(distances)
+def test_the_codes_are_the_hardwares(recipe):
+    sensor, actuator = recipe[0].spec.sensor, recipe[0].spec.actuator
+    assert sensor.step == pytest.approx([2 * np.pi / 4096, 0.002], rel=1e-9)
+    assert (sensor.origin.tolist(), (sensor.origin + sensor.high).tolist()) == ([32768, 1990], [65535, 4095])
+    assert (actuator.origin.tolist(), (actuator.origin + actuator.high).tolist()) == ([500], [1000])
 
 
 @pytest.mark.parametrize(("side", "place"), [(1, 0.0), (-1, 0.0), (1, 0.999), (-1, 0.999)])
 def test_the_claim_holds_on_the_hardware_described(recipe, side, place):
     certified, c = recipe
-    spec, claim, home = certified.spec, certified.claim, 65530
+    spec, claim = certified.spec, certified.claim
     rng = np.random.default_rng(0)
     flow = expm(np.block([[spec.A, spec.B], [np.zeros((1, 4))]]) * 50e-6)
     state, compare = ffi.new("int64_t[256]"), ffi.new("uint16_t *", 500)
     c.motor_init(state)
     z, worst = np.append(side * claim.start, side * 0.01), np.zeros(3)
     for sample in range(int(claim.settle_time / spec.period) + 500):
-        counter = (home + int(np.floor(z[0] / (2 * np.pi) * 4096 + place))) % 65536
+        counter = 32768 + int(np.floor(z[0] / (2 * np.pi) * 4096 + place))
         code = round(1990 + z[2] / 0.002 + side + rng.uniform(-0.5, 0.5))
-        assert c.control(state, counter, home, code, compare) == 0
+        assert c.control(state, counter, code, compare) == 0
         taken_up = rng.integers(1, 4)
         for cycle in range(20):
             if cycle == taken_up:

@@ -2,10 +2,12 @@
 
 import math
 import random
+import re
 
 import numpy as np
 import pytest
 from spec_samples import TEXT, changed, kept, loaded, refusal, saved
+from support import ROOT
 
 from qsdgen.errors import InputError
 from qsdgen.spec.evaluate import evaluate, linearise, rest_point
@@ -318,3 +320,11 @@ def test_a_transfer_function_with_ranges_is_right_for_every_member(plant):
     member = linearise(family.equations, np.zeros(family.n), np.zeros(family.m), [], [1.3, 7])
     found, wanted = (m.C @ np.linalg.solve(1j * np.eye(len(m.A)) - m.A, m.B) + m.D for m in (member, fixed))
     np.testing.assert_allclose(found, wanted, rtol=1e-12)
+
+
+def test_the_manuals_example_and_its_mistake(tmp_path):
+    page = (ROOT / "docs" / "equations.md").read_text(encoding="utf-8")
+    text = re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]
+    assert kept(saved(tmp_path, text)).operating_input == pytest.approx([math.sqrt(49.05)])
+    message = refusal(saved(tmp_path, text.replace("pull/mass", "pull/mas"), "ball.toml"))
+    assert message[message.index("ball.toml") :] in page

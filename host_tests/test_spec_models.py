@@ -55,7 +55,8 @@ def test_a_model_that_looks_like_the_other_kind_gets_a_notice(tmp_path):
 @pytest.mark.parametrize("order", range(1, 5))
 def test_feedthrough_keeps_the_transfer_function(order):
     num, den = np.random.default_rng(order).normal(size=(2, order + 1))
-    spec = kept(with_plant({"num": num, "den": den}))
+    spec = kept(with_plant({"num": num, "den": den}, operating={"y": 24}))
+    assert spec.sensor.zero.tolist() == [24]
     assert response(spec, 2j).item() == pytest.approx(np.polyval(num, 2j) / np.polyval(den, 2j), rel=1e-8)
     assert not spec.full_state and spec.D.item() == num[0] / den[0]
 
@@ -148,7 +149,7 @@ def test_a_setpoint_range_that_shrinks_says_so():
         sensor, tracking = {"range": 2, "step": 0.1}, {"sensors": 0, "range": reach}
         return load_spec(changed(sensor=sensor, tracking=tracking)).notices
 
-    assert "shrank: it is -0.9 to 0.9, not -0.99 to 0.99" in notices(0.99)[0]
+    assert "shrank to whole counts: sensor 0 takes -0.9 to 0.9, not -0.99 to 0.99" in notices(0.99)[0]
     assert notices(0.3) == ()
 
 

@@ -167,7 +167,7 @@ def read_tracking(
         least, most = limits[0] - zero, limits[1] - zero
     low, high = -_count_below(-least / step), _count_below(most / step)
 
-    notices = []
+    shrunk = []
     for k, index in enumerate(tracked):
         if limits is None:
             _check_range(sensor, index, reach[k], low[k], high[k])
@@ -175,10 +175,13 @@ def read_tracking(
             _check_limits(sensor, index, limits[0][k], limits[1][k], low[k], high[k])
         lost = max(low[k] * step[k] - least[k], most[k] - high[k] * step[k])
         if lost > FORGIVEN * max(reach[k], step[k]):
-            notices.append(
-                f"a setpoint is a whole count of {step[k]:.6g}, so the setpoint range of sensor {index} "
-                f"shrank: it is {zero[k] + low[k] * step[k]:.7g} to {zero[k] + high[k] * step[k]:.7g}, "
-                f"not {zero[k] + least[k]:.7g} to {zero[k] + most[k]:.7g}. A setpoint beyond it is clamped"
+            first, last = zero[k] + low[k] * step[k], zero[k] + high[k] * step[k]
+            shrunk.append(
+                f"sensor {index} takes {first:.7g} to {last:.7g}, "
+                f"not {zero[k] + least[k]:.7g} to {zero[k] + most[k]:.7g}"
             )
+    notice = (
+        f"the setpoint range shrank to whole counts: {'; '.join(shrunk)}. A setpoint beyond it is clamped"
+    )
     fields = {"setpoint_range": reach, "setpoint_limits": limits, "setpoint_low": low, "setpoint_high": high}
-    return {"tracked": tuple(tracked), **fields}, notices
+    return {"tracked": tuple(tracked), **fields}, [notice] if shrunk else []

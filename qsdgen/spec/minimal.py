@@ -77,7 +77,7 @@ def _test_points(A: Array) -> Array:
     """Points beside each pole, and further off, where a mode that was wrongly dropped would show."""
     poles = np.linalg.eigvals(A)
     poles = poles[(poles.imag >= 0) & (np.abs(poles) > 1e-6 * np.abs(poles).max())]
-    poles = poles if len(poles) else np.ones(1)
+    poles = np.exp(np.unique(np.log(poles + 0j).round(2))) if len(poles) else np.ones(1)
     sizes = np.abs(poles)
     spread = np.geomspace(sizes.min() / 10, sizes.max() * 3, 9) * np.exp(1.1j)
     return np.concatenate([poles + 0.3 * sizes * np.exp(0.9j), spread])

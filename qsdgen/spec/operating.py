@@ -13,6 +13,7 @@ from qsdgen.spec import values
 from qsdgen.spec.evaluate import find_root, linearise
 from qsdgen.spec.expressions import plain, suggestion
 from qsdgen.spec.limits import MAX_MAGNITUDE
+from qsdgen.spec.transfer import LESS_INPUTS
 from qsdgen.spec.values import shown
 
 _FIRST_GUESSES = (0.0, 1.0, 0.1, 10.0, 1e-3, 1e3, -1.0, -0.1, -10.0, -1e-3, -1e3)
@@ -25,16 +26,19 @@ _NEGLIGIBLE = 1e-14
 def read_operating(table: Mapping[str, Any], labels: Sequence[str]) -> Array:
     """The value for each label: 0 where the table has none, and nan where it says "solve"."""
     point, known = np.zeros(len(labels)), [plain(label) for label in labels]
+    # The u terms of a transfer function's state are 0 at the operating point, so its short name serves too.
+    short = {label.removesuffix(LESS_INPUTS): label for label in known} | {label: label for label in known}
     for label, value in table.items():
         key = f"operating.{label if label.isidentifier() and len(label) < 60 else shown(label)}"
-        if plain(label) not in known:
+        if plain(label) not in short:
             advice = suggestion(label, labels) or f"the labels are {shown(list(labels))}"
             raise InputError(f"{key} is not the label of a state or an input: {advice}")
-        if known.count(plain(label)) > 1:
+        label = short[plain(label)]
+        if known.count(label) > 1:
             raise InputError(f"{key} could mean two states or inputs: give each a label of its own")
         try:
             solve = isinstance(value, str) and value == "solve"
-            point[known.index(plain(label))] = np.nan if solve else values.number(value)
+            point[known.index(label)] = np.nan if solve else values.number(value)
         except ValueError as error:
             advice = '; the one word that it takes is "solve"' if isinstance(value, str) else ""
             raise InputError(f"{key} {error}{advice}") from None

@@ -18,6 +18,9 @@ from qsdgen.spec.limits import (
 from qsdgen.spec.minimal import minimal, outputs_first
 from qsdgen.spec.values import Polynomials
 
+LESS_INPUTS = " less u terms"
+"""Ends the label of a state that differs from what its name says by multiples of the inputs."""
+
 _MOST_STATES_BEFORE_REDUCTION = 8 * MAX_STATES
 _FAITHFUL = 1e-8
 """The relative error that rounding may cause in a numerator."""
@@ -119,7 +122,7 @@ def _single(num: Entries, den: Entries, num_key: str, den_key: str, discrete: bo
     h, states = np.vstack([parts["D"], parts["B"]]), []
     for k in range(len(den) - 1):
         name = "y" if k == 0 else f"y[k+{k}]" if discrete else "dy/dt" if k == 1 else f"d{k}y/dt{k}"
-        name += " less u terms" if (h[: k + 1] != 0).any() else ""
+        name += LESS_INPUTS if (h[: k + 1] != 0).any() else ""
         states.append(name if derivatives or k == 0 else f"x{k}")
     return {**parts, "states": tuple(states)}
 
@@ -189,5 +192,5 @@ def realise(num: Polynomials, den: Polynomials, num_key: str, den_key: str, disc
     states = [f"x{k}" for k in range(len(parts["A"]))]
     for i, row in reversed(list(enumerate(parts["C"]))):
         if np.count_nonzero(row) == 1 and row.sum() == 1:
-            states[row.argmax()] = f"y{i}" + (" less u terms" if (parts["D"][i] != 0).any() else "")
+            states[row.argmax()] = f"y{i}" + (LESS_INPUTS if (parts["D"][i] != 0).any() else "")
     return {**parts, "states": tuple(states)}
