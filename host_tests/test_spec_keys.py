@@ -22,7 +22,7 @@ from qsdgen.spec.writer import spec_to_dict
 TWO_INPUTS = {"plant__B": [[1, 0], [0, 1]]}
 
 
-@pytest.mark.parametrize("path", sorted(SPECS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(SPECS.parent.glob("*/*.toml")), ids=lambda path: path.stem)
 def test_examples_survive_json_exactly(path):
     assert not any("looks" in notice for notice in kept(path).notices)
 
