@@ -260,6 +260,8 @@ def test_a_solved_operating_point_is_stored_as_numbers():
         ("x' = u - 1e-12*exp(x/0.025)", 1e-3, [0.025 * math.log(1e9)]),
         ("x' = u - 5.67e-8*(x^4 - 293^4)", 2000, [(2000 / 5.67e-8 + 293**4) ** 0.25]),
         ("x' = u - 9.8*sin(x)", 4.9, [math.pi / 6]),
+        ("x' = 9.81 - 0.002*u^2/x^2", 0.7, [0.7 * math.sqrt(0.002 / 9.81)]),
+        ("x' = u - 9.8*sin(x)", -4.9, [-math.pi / 6]),
         ("x' = u - x^3", -8, [-2]),
     ],
 )
@@ -320,6 +322,11 @@ def test_a_transfer_function_with_ranges_is_right_for_every_member(plant):
     member = linearise(family.equations, np.zeros(family.n), np.zeros(family.m), [], [1.3, 7])
     found, wanted = (m.C @ np.linalg.solve(1j * np.eye(len(m.A)) - m.A, m.B) + m.D for m in (member, fixed))
     np.testing.assert_allclose(found, wanted, rtol=1e-12)
+
+
+def test_a_range_may_not_change_the_order():
+    source = changed(parameters={"L": [0, 1]}, plant={"num": 1, "den": ["L", 1, 1]})
+    assert "plant.den, entry 1: '1/(L)' divides by zero" in refusal(source)
 
 
 def test_the_manuals_example_and_its_mistake(tmp_path):

@@ -148,6 +148,11 @@ def linearise_plant(spec: Problem, x: Array, u: Array, w: Array, parameters: Arr
     return Linearisation(rates, spec.C @ x + spec.D @ moved, spec.A, spec.B, spec.E, spec.C, spec.D)
 
 
+def is_root(errors: Array, sizes: Array) -> bool:
+    """Whether residuals are 0 but for rounding, given the size of the terms that cancel in each."""
+    return bool(np.isfinite(sizes).all() and (np.abs(errors) <= _AT_REST * sizes).all())
+
+
 def find_root(residual: Callable[[Array], tuple[Array, Array, Array]], guess: Array) -> Array | None:
     """A root by damped Newton steps, each the shortest that will do; None if they lead to none.
 
@@ -167,13 +172,13 @@ def find_root(residual: Callable[[Array], tuple[Array, Array, Array]], guess: Ar
                 usable = np.isfinite(trial[1]).all()
                 if usable and np.linalg.norm(weights * trial[0]) < np.linalg.norm(weights * errors):
                     break
-                if (np.abs(errors) <= _AT_REST * sizes).all():
+                if is_root(errors, sizes):
                     return point
                 step = step / 2
             else:
                 break
             point, (errors, jacobian, sizes) = point + step, trial
-    return point if (np.abs(errors) <= _AT_REST * sizes).all() else None
+    return point if is_root(errors, sizes) else None
 
 
 def rest_point(

@@ -27,7 +27,7 @@ MAX_EXPRESSION_LENGTH = 2000
 MAX_EXPRESSION_NESTING = 32
 MAX_EXPONENT = 64
 MAX_OPERATIONS = 20_000
-"""Of a whole plant. A dense linear one with the most states and actuators stays within it."""
+"""Of a whole plant."""
 
 PLANT_LIMITS = (
     f"qsdgen takes at most {MAX_STATES} states, {MAX_ACTUATORS} actuators and {MAX_SENSORS} sensors: "

@@ -95,7 +95,8 @@ def _by_pole(A: Array, B: Array, C: Array) -> list[Model]:
     basis [[I, X], [0, I]] removes T12.
     """
     T, Z = schur(A)
-    B, C, parts = Z.T @ B, C @ Z, []
+    B, C = Z.T @ B, C @ Z
+    parts: list[Model] = []
     least = _ROUNDING**0.5 * np.abs(np.linalg.eigvals(T)).max()
     while True:
         # Only in a 2 x 2 block [[a, b], [c, a]] is the subdiagonal not 0. Its poles are a +- sqrt(b c).

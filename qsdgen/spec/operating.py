@@ -10,7 +10,7 @@ from qsdgen.common import Array
 from qsdgen.errors import InputError
 from qsdgen.kernel.equations import Equations
 from qsdgen.spec import values
-from qsdgen.spec.evaluate import find_root, linearise
+from qsdgen.spec.evaluate import find_root, is_root, linearise
 from qsdgen.spec.expressions import plain, suggestion
 from qsdgen.spec.limits import MAX_MAGNITUDE
 from qsdgen.spec.transfer import LESS_INPUTS
@@ -19,6 +19,8 @@ from qsdgen.spec.values import shown
 _FIRST_GUESSES = (0.0, 1.0, 0.1, 10.0, 1e-3, 1e3, -1.0, -0.1, -10.0, -1e-3, -1e3)
 """Positive before negative: of two roots, such as the currents that lift a ball, that is the one meant."""
 _SCATTERED_GUESSES = 20
+_MOST_WORK = 1_000_000
+"""Operations that a search may evaluate, so that a large plant with no solution is refused in seconds."""
 _NEGLIGIBLE = 1e-14
 """A solved value that is this small a part of its first guess is 0, but for rounding."""
 
@@ -61,8 +63,12 @@ class Rest:
         return at.rates - self.discrete * point[:n], np.hstack([at.A - self.discrete * np.eye(n), at.B])
 
 
+class _OutOfWork(Exception):
+    """Ends a search."""
+
+
 def _search(rest: Rest, given: Array) -> Array | None:
-    unknown = np.isnan(given)
+    unknown, work = np.isnan(given), 0
 
     def filled(solved: Array) -> Array:
         point = given.copy()
@@ -70,6 +76,10 @@ def _search(rest: Rest, given: Array) -> Array | None:
         return point
 
     def residual(solved: Array) -> tuple[Array, Array, Array]:
+        nonlocal work
+        work += len(rest.equations.operations)
+        if work > _MOST_WORK:
+            raise _OutOfWork
         point = filled(np.where(np.abs(solved) < _NEGLIGIBLE * np.abs(guess), 0.0, solved))
         motion, jacobian = rest.motion(point)
         return motion, jacobian[:, unknown], np.abs(jacobian) @ np.abs(point)
@@ -78,9 +88,17 @@ def _search(rest: Rest, given: Array) -> Array | None:
     scattered = 10 ** np.random.default_rng(0).uniform(-2, 2, (_SCATTERED_GUESSES, unknown.sum()))
     equal = [np.full(unknown.sum(), value) for value in _FIRST_GUESSES]
     for guess in sorted([*equal, *scattered], key=lambda each: each[0] < 0):
-        root = find_root(residual, guess)
-        if root is not None and (np.abs(root) <= MAX_MAGNITUDE).all():
-            return filled(np.where(np.abs(root) < _NEGLIGIBLE * np.abs(guess), 0.0, root))
+        try:
+            root = find_root(residual, guess)
+            if root is None or not (np.abs(root) <= MAX_MAGNITUDE).all():
+                continue
+            # Newton's steps can jump to the negative one of two roots that differ only in sign.
+            for index in np.flatnonzero(root < 0):
+                mirrored = np.where(np.arange(len(root)) == index, -root, root)
+                root = mirrored if is_root(*residual(mirrored)[::2]) else root
+        except _OutOfWork:
+            break
+        return filled(np.where(np.abs(root) < _NEGLIGIBLE * np.abs(guess), 0.0, root))
     return None
 
 

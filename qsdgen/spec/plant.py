@@ -30,7 +30,7 @@ from qsdgen.spec.singular import refuse_singular
 from qsdgen.spec.systems import is_discrete, read_system, sample_time
 from qsdgen.spec.transfer import realise
 from qsdgen.spec.types import EquationText, MatrixText
-from qsdgen.spec.values import counted
+from qsdgen.spec.values import Polynomials, counted
 
 _FORMS = (("A", "B"), ("file",), ("num", "den"), ("system",), ("equations",))
 
@@ -121,6 +121,13 @@ def _arrays(written: dict[str, Any]) -> Iterator[tuple[str, Entries]]:
         for i, row in enumerate(value):
             for j, polynomial in enumerate(row):
                 yield key if len(value) == len(row) == 1 else f"{key}[{i}][{j}]", polynomial
+
+
+def _leading_inverses(den: Polynomials) -> Iterator[tuple[str, Entries]]:
+    """A realisation divides by each denominator's first coefficient, so no value in range may make it 0."""
+    for key, polynomial in _arrays({"plant.den": den}):
+        for leading in polynomial[polynomial != 0][:1]:
+            yield key, np.array([f"1/({leading})"], dtype=object)
 
 
 def _in_numbers(value: Any, key: str, parameters: Sequence[Parameter]) -> Any:
@@ -216,6 +223,8 @@ def _linear_plant(document: Document, parameters: Sequence[Parameter], folder: P
     ranged = entries.any_range(_arrays(written), parameters)
     if not ranged:
         written = {key: _in_numbers(value, key, parameters) for key, value in written.items()}
+    elif table.den is not None:
+        entries.any_range(_leading_inverses(table.den), parameters)
     parts, prefix, discrete = _model(document, written, folder)
     matrices = _matrices(parts, prefix, written)
 
