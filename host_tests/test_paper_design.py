@@ -99,7 +99,7 @@ def test_the_papers_own_steps_each_gain_and_stay_valid(solver):
     for _ in range(3):
         assert iteration.iterate(ledger, solver, 2, 0.0, silent) == 2
         heights.append(ledger.c)
-        assert_valid(OSCILLATOR, *in_spec_units(OSCILLATOR, ledger.best.point))
+        assert_valid(OSCILLATOR, *in_spec_units(OSCILLATOR, ledger.best.unknowns))
     assert (np.diff(np.log(heights)) > 0.02).all()
     assert iteration.iterate(ledger, solver, 50, 10.0, silent) == 1
 
@@ -108,7 +108,7 @@ def test_the_sector_step_finds_the_S2_that_was_taken_away():
     best = started(OSCILLATOR)
     linear.LinearSearch(best, "clarabel", 4).with_sector()
     ledger = Ledger(OSCILLATOR)
-    without = ledger.offer(replace(best.best.point, S2=np.zeros(1), rho=best.best.point.rho / 2))
+    without = ledger.offer(replace(best.best.unknowns, S2=np.zeros(1), rho=best.best.unknowns.rho / 2))
     linear.LinearSearch(ledger, "clarabel", 0).sector_step()
     assert ledger.c > 2 * without.c
 

@@ -38,7 +38,10 @@ _INTEGRATING = 0.01
 _SLOWER = 1.4
 """The factor by which a decay that is ours to choose falls, until the other goals are met."""
 _SLOWINGS = 12
-_NEARLY = 1.05
+_WORTH_SLOWING = 1.03
+"""Slowing down ends once a step of it brings the other goals nearer by less than this factor."""
+_NEARLY = 1.15
+"""Where no decay meets the limit on the peak sensitivity, speed may cost this factor on the least found."""
 _SPARE = 0.985
 """The share of each limit that a design may use, which leaves some for rounding and for the proof."""
 
@@ -111,14 +114,18 @@ def _for_any_decay(plant: Plant, spec: Spec, decay: float) -> list[_Trial]:
     """Loops for the fastest decay up to this one at which the other goals are met."""
     rate, found = decay * spec.period, list[_Trial]()
     for stages in (None,) if _own_decay(plant) * plant.dead > _INTEGRATING else _STAGES:
+        least = math.inf
         for slowing in range(_SLOWINGS):
             trials = list(_trials(plant, rate / _SLOWER**slowing, stages))
             if _suffices(trials, spec):
                 return trials
-            found += trials
+            if trials:
+                found += trials
+                before, least = least, math.prod(_shortfall(_best(trials, spec), spec))
+                if 1 <= before / least < _WORTH_SLOWING:
+                    break
     if not found:
         return found
-    # None will do. Slowing down far buys next to nothing, so take the fastest that is nearly the best.
     room, robustness = _shortfall(_best(found, spec), spec)
     shortfalls = ((trial, _shortfall(trial, spec)) for trial in found)
     return [next(trial for trial, (a, b) in shortfalls if a <= room and b <= _NEARLY * robustness)]

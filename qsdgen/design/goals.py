@@ -168,7 +168,7 @@ def provisional_plant(spec: Spec) -> Plant:
 
 
 def _refusal(plant: Plant, modes: list[Mode], decay: float | None) -> InfeasibleError:
-    """Where a Riccati equation has no solution, blame the slow mode that is least within reach."""
+    """Where a Riccati equation has no solution, blame the slow mode that is most weakly coupled."""
     slow = [mode for mode in modes if mode.decay <= 1.01 * (decay or 0.0) + 1e-6 / plant.spec.period]
     if decay is not None and not (slow and slow[0].coupling < WEAK_COUPLING):
         return InfeasibleError(f"found no gain that decays at goal.decay = {decay:g}/s. Lower it.")

@@ -123,8 +123,8 @@ class Graph:
             for label, step, unit, least, most in channels
         ]
 
-    def _add_quantizers(self, wide: Array, unwinds: bool, tolerance: float | None = None) -> None:
-        """Demands within +-`wide`, and commands. The excess is there only if anti-windup `unwinds` by it."""
+    def _add_quantizers(self, wide: Array, excess: Array | None, tolerance: float | None = None) -> None:
+        """Demands within +-`wide`, the commands and, for anti-windup, the excess within +-`excess`."""
         spec, bank = self.plant.spec, self._like_actuators
         low, high = spec.actuator.low.astype(float), spec.actuator.high.astype(float)
         links = []
@@ -133,10 +133,10 @@ class Graph:
             self.demands = self._add(nodes)
             links = [(self.demands, 1.0)]
         settings: dict[str, Any] = {"kind": "quantizer", "truncates": spec.rounding == "toward-zero"}
-        if unwinds:
+        if excess is not None:
             whole = self._add(bank("wanted", "{} before saturation", -wide, wide, **settings), *links)
             self.commands = self._add(bank("command", "{}", low, high, kind="exact"), (whole, 1.0))
-            nodes = bank("excess", "{} lost to saturation", -wide, wide, kind="exact")
+            nodes = bank("excess", "{} lost to saturation", -excess, excess, kind="exact")
             self.excess = self._add(nodes, (self.commands, 1.0), (whole, -1.0))
         else:
             self.commands = whole = self._add(bank("command", "{}", low, high, **settings), *links)

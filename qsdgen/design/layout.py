@@ -57,7 +57,10 @@ class Layout(Graph):
         self._add_ramps(ramps)
         self._add_innovations()
         largest = np.maximum(-spec.actuator.low, spec.actuator.high).astype(float)
-        self._add_quantizers(overdriven(largest) if spec.tracked else 1 + largest, unwinds=bool(spec.tracked))
+        if spec.tracked:
+            self._add_quantizers(overdriven(largest), excess=overdriven(largest))
+        else:
+            self._add_quantizers(1 + largest, excess=None)
         self._add_integrals()
         self._add_models()
 

@@ -15,7 +15,7 @@ from qsdgen.numerics.linalg import spectral_radius
 from qsdgen.spec.types import Spec
 
 _HIDDEN = 1e-13
-"""A coupling below this is the rounding of doubles: the mode is out of reach."""
+"""A coupling below this is the rounding of doubles: the mode is hidden."""
 WEAK_COUPLING = 1e-6
 """Below this, a mode takes a gain that no converter's resolution can bear."""
 PROVABLE_RATE = 2.5e-7
@@ -125,7 +125,7 @@ def _modes(plant: Plant, change: Array, inputs: Array, sensed: bool) -> list[Mod
 
 
 def open_loop_modes(plant: Plant) -> list[Mode]:
-    """Each mode as the actuators reach it, and again as the sensors do; the least reached first."""
+    """Each mode as the actuators move it, and again as the sensors see it; the weakest coupling first."""
     change = plant.Phi - np.eye(plant.spec.n)
     modes = _modes(plant, change, plant.Gamma.sum(axis=0) * plant.limit, sensed=False)
     if not plant.spec.full_state:

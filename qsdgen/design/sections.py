@@ -16,7 +16,9 @@ from qsdgen.numerics.linalg import spectral_radius
 
 _ERROR_FEEDBACK_TAPS = 2
 _ARITHMETIC = 0.1
-"""Counts that all the roundings inside the step may add to a command, in open loop."""
+"""Counts that the roundings of all the states may add to a command, in open loop."""
+_DEMAND_TOLERANCE = 0.01
+"""Likewise for the demand's own rounding, where error feedback keeps it."""
 _HORIZON = 1e4
 """The steps over which that holds in a section that does not decay."""
 _ROUNDING_ROOM = 4
@@ -55,15 +57,17 @@ class SectionLayout(Graph):
         self.states = np.concatenate([NO_SIGNALS, *words])
         self._remember_commands(plant.lags)
         self.residues = self._remember_residues(_ERROR_FEEDBACK_TAPS if spec.rounding == "shaped" else 0)
-        self.errors, largest_error = self._add_errors()
-        self._largest_errors = largest_error
+        self.errors, self._largest_errors = self._add_errors()
         largest = np.maximum(-spec.actuator.low, spec.actuator.high).astype(float)
-        sizes = self._largest_states(largest_error, largest)
-        # The demand's range holds all that its row can give, so that the C needs no clamp there.
-        wide = _RANGE_MARGIN * (np.abs(self._C) @ sizes + np.abs(self._D) @ largest_error) + _ROUNDING_ROOM
-        wide = np.clip(wide, 1 + largest, np.maximum(_WIDEST_DEMAND, overdriven(largest)))
-        unwinds, tolerance = bool(self._L.any()), _ARITHMETIC / (1 + len(self._A))
-        self._add_quantizers(wide if unwinds else 1 + largest, unwinds, tolerance / 4)
+        sizes, tolerance = self._largest_states(largest), _ARITHMETIC / (1 + len(self._A))
+        if self._L.any():
+            # Each range holds all that its row can give, so that the C needs no clamp there.
+            wide = _RANGE_MARGIN * (np.abs(self._C) @ sizes + np.abs(self._D) @ self._largest_errors)
+            widest = np.maximum(_WIDEST_DEMAND, overdriven(largest))
+            wide = np.ceil(np.clip(wide + _ROUNDING_ROOM, 1 + largest, widest))
+            self._add_quantizers(wide, wide + largest, _DEMAND_TOLERANCE)
+        else:
+            self._add_quantizers(1 + largest, None, _DEMAND_TOLERANCE)
         self._links += [
             (self.demands, self.states, self._C),
             (self.demands, self.errors, self._D * self._signs),
@@ -94,12 +98,13 @@ class SectionLayout(Graph):
         self._B, self._C = B * self._scaling[:, None], C / self._scaling
         self._L *= self._scaling[:, None]
 
-    def _largest_states(self, largest_error: Array, largest_command: Array) -> Array:
+    def _largest_states(self, largest_command: Array) -> Array:
         """What no state exceeds, whatever the sensors read. Zeros where nothing keeps them bounded."""
         A, L = self._A - self._L @ self._C, self._L
         if not len(A) or spectral_radius(A) >= 1:
             return np.zeros(len(A))
-        inputs = np.hstack([(self._B - L @ self._D) * largest_error, L * (largest_command + _ROUNDING_ROOM)])
+        by_errors = (self._B - L @ self._D) * self._largest_errors
+        inputs = np.hstack([by_errors, L * (largest_command + _ROUNDING_ROOM)])
         return _RANGE_MARGIN * windup.impulse_sums(A, inputs).sum(axis=1)
 
     def _remember_section(self, index: int) -> Array:
@@ -121,16 +126,15 @@ class SectionLayout(Graph):
     def _add_errors(self) -> tuple[Array, Array]:
         """The operand of each sensor's error, and its largest magnitude."""
         spec, tracked = self.plant.spec, np.array(self.plant.spec.tracked, dtype=int)
-        low, high = -spec.sensor.high.astype(float), -spec.sensor.low.astype(float)
-        low[tracked] += np.minimum(spec.setpoint_low, 0)
-        high[tracked] += np.maximum(spec.setpoint_high, 0)
+        largest = np.maximum(-spec.sensor.low, spec.sensor.high).astype(float)
+        largest[tracked] += spec.setpoint_counts
         nodes = [
-            replace(node, kind="exact", limits=(low[j], high[j]))
+            replace(node, kind="exact", limits=(-largest[j], largest[j]))
             for node, j in zip(self._like_sensors("miss", "error of {}", spec.tracked), tracked, strict=True)
         ]
         operands = np.arange(spec.p)
         operands[tracked] = self._add(nodes, (self.references, 1.0), (tracked, -1.0))
-        return operands, np.maximum(-low, high)
+        return operands, largest
 
     def _add_section(self, index: int, words: Array, sizes: Array, tolerance: float) -> None:
         """The nodes of a section's next state. `tolerance` is what each may add to a command."""

@@ -17,8 +17,8 @@ from qsdgen.numerics.linalg import spectral_radius
 
 _BLOCK = 32
 """The most steps that one matrix product takes."""
-_DELAYS_IN_FULL = 8
-"""Every step of a response is kept for this many times the total lag, since the echoes are sharp."""
+_STEPS_IN_FULL, _DELAYS_IN_FULL = 512, 8
+"""Every step of a response is kept for so many steps, or times the total lag, since echoes are sharp."""
 _LONGEST_STEPPED, _LONGEST_SMOOTH = 2**19, 2**32
 _SMOOTH_SAMPLES = 64
 _DIED_OUT, _PREDICTED = 1e-5, 1e-4
@@ -76,7 +76,7 @@ class DelayedTrajectory:
         stepper, identity = _Stepper(A, lags, X), np.eye(len(A))
         lagging = identity + (A - identity) / lags[:, None]
         may_lag = spectral_radius(lagging[:moving, :moving]) < 1
-        blocks = math.ceil(_DELAYS_IN_FULL * int(lags.sum()) / stepper.block / 2)
+        blocks = math.ceil(max(_DELAYS_IN_FULL * int(lags.sum()), _STEPS_IN_FULL) / stepper.block / 2)
         pieces, strides, steps = [stepper.run(blocks, 1)], [1], blocks * stepper.block
         largest = np.abs(pieces[0][:, :moving]).max(axis=(0, 2))
 
@@ -94,8 +94,8 @@ class DelayedTrajectory:
                 pieces.append(np.array(samples[:-1]))
                 state = samples[-1]
             else:
-                strides.append(steps // (blocks * stepper.block))
-                pieces.append(stepper.run(blocks * strides[-1], strides[-1]))
+                strides.append(steps // (blocks * stepper.block) | 1)  # odd, lest a pole near -1 look still
+                pieces.append(stepper.run(steps // stepper.block, strides[-1]))
                 predicted, state = np.linalg.matrix_power(lagging, steps) @ state, stepper.state
                 largest = np.maximum(largest, np.abs(pieces[-1][:, :moving]).max(axis=(0, 2)))
                 smooth = may_lag and within(_PREDICTED, predicted - state)

@@ -20,6 +20,8 @@ from qsdgen.model.plant import Plant, snap
 
 _LEAST_ROOM = 0.5
 """Counts. A converter that rests on one of its limits still has this much, since it rounds."""
+_WHOLE_NUMBERS = 0.9
+"""Counts that a bound on a whole number may pass its limit by. A search leaves them as its margin."""
 
 
 class Loop:
@@ -99,8 +101,8 @@ class Loop:
         following = np.vstack([plant.following @ vector, memory, both[self.moving : self.size]])
         points = np.vstack(list(plant.points * snap(plant.unit / spec.scale)[:, None])) @ vector
         if controller.references and not controller.integrates:
-            pushed = plant.following[:, n + len(commands) :][:, : len(load)] @ load
-            rest = plant.solve_rest(np.vstack([-pushed, references - bias[list(spec.tracked)]]))[:n]
+            loaded = plant.following[:, n + len(commands) :][:, : len(load)] @ load
+            rest = plant.solve_rest(np.vstack([-loaded, references - bias[list(spec.tracked)]]))[:n]
             points -= np.tile(rest * (plant.unit / spec.scale)[:, None], (len(plant.points), 1)) @ widen
         rows = np.vstack([following, points, plant.swings @ vector, signals])
         self._direct, self._through = rows[:, : len(y)], rows[:, len(y) :]
@@ -117,6 +119,7 @@ class Loop:
         self.side_weights = np.ones((2, len(rows)))
         """Factors for a row's peak upward and downward. Within `guard_limits` with them is within range."""
         room = np.hstack([[each.high, -each.low] for each in (spec.sensor, spec.actuator)])
+        room = room + _WHOLE_NUMBERS * controller.given
         self.side_weights[:, self.guarded] = self.guard_limits / np.maximum(room, _LEAST_ROOM)
 
     @cached_property

@@ -43,6 +43,7 @@ class Plant:
     points: Array
     """x at a few instants of the period: instants x n x plant vector."""
     swings: Array
+    """The differences of successive commands, which bound what jitter does: see `kernel.sampled`."""
     generators: tuple[Channel, ...]
     feedthrough: Array
     """p x m: the counts that a count of the command of `reading_lag` adds to the readings."""

@@ -38,7 +38,7 @@ def design_paper(spec: Spec, progress: Progress = silent) -> tuple[Array, Array,
                 f"Try a shorter period, or {ADVICE}"
             )
         iterations = _improve(ledger, progress)
-    return in_spec_units(spec, ledger.best.point, iterations)
+    return in_spec_units(spec, ledger.best.unknowns, iterations)
 
 
 def _started(spec: Spec) -> Ledger:
@@ -47,7 +47,7 @@ def _started(spec: Spec) -> Ledger:
     find_start(plain)
     if plain.best is None:
         return plain
-    if not resolved.offer(plain.best.point) or resolved.c < 0.9 * plain.c:
+    if not resolved.offer(plain.best.unknowns) or resolved.c < 0.9 * plain.c:
         find_start(resolved)
     return resolved if resolved.confirmed >= plain.confirmed and resolved.c > plain.c / 30 else plain
 
@@ -57,7 +57,9 @@ def _improve(ledger: Ledger, progress: Progress) -> int:
 
     def report(stage: str) -> None:
         assert ledger.best is not None
-        progress(f"paper: {stage}, lambda_min(P) = {ledger.best.c:.5g} at rho = {ledger.best.point.rho:.3g}")
+        progress(
+            f"paper: {stage}, lambda_min(P) = {ledger.best.c:.5g} at rho = {ledger.best.unknowns.rho:.3g}"
+        )
 
     spec = ledger.spec
     size = spec.n + spec.m

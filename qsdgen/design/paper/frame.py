@@ -12,7 +12,7 @@ from qsdgen.spec.types import Spec
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Unknowns:
     """The unknowns of Theorem 1, with commands in actuator steps. S1 and S2 are diagonals."""
 
     K: Array
@@ -62,10 +62,10 @@ class Frame:
         """In a balanced frame, the half axes of the unit ball in the spec's units."""
         return np.linalg.norm(self.outward, axis=0)
 
-    def exported(self, point: Point) -> Point:
-        """A point over z, written over xi."""
-        P = self.inward.T @ point.P @ self.inward
-        return Point(point.K @ self.inward, (P + P.T) / 2, point.rho, point.S1, point.S2)
+    def exported(self, unknowns: Unknowns) -> Unknowns:
+        """Unknowns over z, written over xi."""
+        P = self.inward.T @ unknowns.P @ self.inward
+        return Unknowns(unknowns.K @ self.inward, (P + P.T) / 2, unknowns.rho, unknowns.S1, unknowns.S2)
 
     def _changed(self, outward: Array, inward: Array) -> "Frame":
         return Frame(inward @ self.A @ outward, inward @ self.B, self.outward @ outward, inward @ self.inward)
