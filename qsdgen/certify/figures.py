@@ -25,6 +25,22 @@ def _verify_copies(record: Record, data: dict[str, Any]) -> None:
             raise ClaimError(f"{key} in {FILE_NAME} is {data.get(key)!r}, but the rest of it gives {value!r}")
 
 
+def _verify_labels(record: Record) -> None:
+    """The program names its channels and their units as the spec does. A sensor may go unnamed."""
+    spec, program = record.certified.spec, record.certified.program
+    named = list(zip(program.actuators, zip(spec.inputs, spec.input_units, strict=True), strict=True))
+    sensors = enumerate(zip(program.sensors, spec.sensor_labels, strict=True))
+    named += [
+        (signal, label) for j, (signal, label) in sensors if (signal.label, signal.unit) != (f"y{j}", "")
+    ]
+    for signal, (label, unit) in named:
+        if (signal.label, signal.unit) != (label, unit):
+            raise ClaimError(
+                f"in {FILE_NAME}, the program's {signal.name} is {signal.label!r} in {signal.unit!r}, "
+                f"but the spec has {label!r} in {unit!r}"
+            )
+
+
 def _verify_budget(record: Record) -> None:
     """The split among the causes is only reported, but it must be a split of the bound."""
     bound = record.certified.claim.bound
@@ -51,6 +67,7 @@ def verify_figures(record: Record, data: dict[str, Any]) -> None:
     """Raise ClaimError if the figures in `data` disagree with each other, or were changed since the build."""
     design = record.design
     _verify_copies(record, data)
+    _verify_labels(record)
     _verify_budget(record)
     _verify_seal(record, data)
     if design.multipliers:

@@ -44,11 +44,13 @@ def tick_text(value: float, _: Any = None) -> str:
     return text.replace("-", "\N{MINUS SIGN}")
 
 
-def panels(rows: int, columns: int, height: float, *, top: float = 0.3) -> tuple[Figure, Any]:
+def panels(
+    rows: int, columns: int, height: float, *, top: float = 0.3, width: float = COLUMN_WIDTH
+) -> tuple[Figure, Any]:
     """A grid of axes, each `height` inches tall. Fixed margins cost far less time than a layout engine."""
     gap, bottom, left, right = 0.2, 0.5, 0.95, 0.15
-    width, total = columns * COLUMN_WIDTH, top + rows * height + (rows - 1) * gap + bottom
-    each = COLUMN_WIDTH - left - right
+    total = top + rows * height + (rows - 1) * gap + bottom
+    each = width / columns - left - right
     figure = Figure((width, total))
     spacing = {"left": left / width, "right": 1 - right / width, "wspace": (left + right) / each}
     spacing |= {"top": 1 - top / total, "bottom": bottom / total, "hspace": gap / height}

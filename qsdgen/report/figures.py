@@ -14,6 +14,7 @@ from qsdgen.errors import InputError
 from qsdgen.harness.run import Run, Trace
 from qsdgen.report import style
 from qsdgen.report.drawing import (
+    COLUMN_WIDTH,
     Key,
     Picture,
     band,
@@ -110,10 +111,16 @@ def _zoom_title(run: Run) -> str:
     return "From the settle time on" + (", less the rest point" if trace_of(run).rest.any() else "")
 
 
+def _whole_and_zoom(run: Run) -> list[tuple[int, str]]:
+    """The first row and the title of each column. A run that ends before the settle time has no zoom."""
+    settled = settled_from(run)
+    return [(0, "")] if settled is None else [(0, ""), (settled, _zoom_title(run))]
+
+
 def response_picture(run: Run, states: Sequence[int]) -> Picture:
     """A row for each state: the whole run, and the part where the bound applies."""
     settled, figures = settled_from(run), []
-    for first, title in [(0, "")] if settled is None else [(0, ""), (settled, _zoom_title(run))]:
+    for first, title in _whole_and_zoom(run):
         figure, axes = column(len(states), _row_height(len(states)))
         seconds = _time_axis(run, axes, first, title)
         for each, state in zip(axes, states, strict=True):
@@ -159,13 +166,9 @@ def every_state_picture(run: Run) -> Picture | None:
 
 def _draw_run(run: Run, states: Sequence[int], inputs: Sequence[int], title: str) -> Figure:
     settled, rows = settled_from(run), len(states) + len(inputs)
-    figure, grid = panels(rows, 2, _row_height(rows), top=0.9)
-    for axes, first, heading in zip(grid.T, (0, settled or 0), ("", _zoom_title(run)), strict=True):
-        if heading and settled is None:
-            for each, left in zip(axes, grid[:, 0], strict=True):
-                left.set_position(left.get_position().union([left.get_position(), each.get_position()]))
-                each.remove()
-            continue
+    views = _whole_and_zoom(run)
+    figure, grid = panels(rows, len(views), _row_height(rows), top=0.9, width=2 * COLUMN_WIDTH)
+    for axes, (first, heading) in zip(grid.T, views, strict=True):
         seconds = _time_axis(run, list(axes), first, heading)
         for each, state in zip(axes, states, strict=False):
             _draw_state(each, run, state, seconds, zoom=bool(heading))

@@ -144,6 +144,7 @@ def render_report(record: Record, sources: Sources, hunt: Hunt, baseline: Record
         pictures=pictures,
         limiting=limiting_state(record),
         causes=[(loop_view.cause_text(cause), share) for cause, share in causes(record).items()],
+        actuator_share=causes(record, grouped=True).get("actuators", 0.0),
         segments=budget_segments(record),
         effects=scope.effects(spec),
         plant_phrase=scope.plant_phrase(spec),

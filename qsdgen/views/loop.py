@@ -31,7 +31,7 @@ def plant_table(spec: Spec) -> Table:
     if len(names) > _WIDEST_PLANT:
         rows = [[name, number(value)] for name, value in zip(names, point, strict=True)]
         return Table(["variable", "operating point"], rows, [1])
-    labels = [f"next {state}" if spec.discrete else f"{state}'" for state in spec.states]
+    labels = [f"next {state}" if spec.discrete else f"rate of {state}" for state in spec.states]
     matrix = np.hstack([spec.A, spec.B])
     if not spec.full_state:
         labels += [f"sensor {name}" for name, _ in spec.sensor_labels]
@@ -71,7 +71,10 @@ def _gain_text(value: Any) -> str:
 
 
 def controller_facts(design: Design) -> Facts:
-    """Each entry of `Design.controller`. One too large to read is only named."""
+    """A PID's gains, or else each entry of `Design.controller`. One too large to read is only named."""
+    gains = design.controller
+    if "kp" in gains:
+        gains = {name: value for name, value in gains.items() if not isinstance(value, list)}
     return [
         (
             "controller" if name == "kind" else name,
@@ -79,7 +82,7 @@ def controller_facts(design: Design) -> Facts:
             if _entries(value) <= _LONGEST_GAIN
             else f"{_entries(value)} numbers, in the JSON",
         )
-        for name, value in design.controller.items()
+        for name, value in gains.items()
     ]
 
 

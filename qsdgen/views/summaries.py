@@ -80,8 +80,8 @@ def _limit_cycle(record: Record, hunt: "Hunt") -> str:
     return f"period {about}{duration(cycle.period)}, amplitude {amplitude} in {spec.states[k]}"
 
 
-def _shaped_hint(spec: Spec) -> str:
-    if spec.rounding == "shaped":
+def _shaped_hint(record: Record) -> str:
+    if record.certified.spec.rounding == "shaped" or causes(record, grouped=True).get("actuators", 0) < 0.2:
         return ""
     return "For less ripple from the actuator's step, with no new hardware, try --rounding shaped"
 
@@ -125,7 +125,7 @@ def record_summary(record: Record, hunt: "Hunt | None" = None) -> Summary:
         _bounds(record, None if hunt is None else hunt.worst),
         Table(None, facts),
         scope_text(spec),
-        "" if hunt is None else _shaped_hint(spec),
+        "" if hunt is None else _shaped_hint(record),
         remarks("notice", design.notices),
     )
 
