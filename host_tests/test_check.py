@@ -155,6 +155,19 @@ def test_format_1_has_its_other_figures_verified_too(tmp_path, path, value, reas
         qsdgen.check(folder)
 
 
+def test_an_edited_delay_in_the_binding_fails_and_an_edited_report_is_named(folder, capsys):
+    with (folder / "report.html").open("a", encoding="utf-8") as report:
+        report.write("<p>The bound is 0.</p>")
+    assert main(["check", str(folder)]) == 0
+    assert "notice: report.html changed after the build" in capsys.readouterr().out
+    assert "report.html changed" in qsdgen.check(folder).design.notices[-1]
+    binding = folder / "extras" / "firmware-binding.h"
+    text = re.sub(r"(CONTROLLER_DELAY_NS) .*", r"\1 1ULL", binding.read_text(encoding="utf-8"))
+    binding.write_text(text, encoding="utf-8")
+    with pytest.raises(qsdgen.ClaimError, match=r"firmware-binding\.h"):
+        qsdgen.check(folder)
+
+
 def test_json_may_be_reformatted_but_not_say_a_thing_twice(folder):
     path = folder / "design.json"
     data = json.loads(
@@ -207,7 +220,7 @@ def test_c_that_fails_the_check_is_never_compiled(folder, command, monkeypatch, 
 def test_a_build_keeps_its_own_c_whatever_becomes_of_the_folder(folder):
     first = qsdgen.check(folder)
     expected = first.controller().step([100, -20])
-    second = qsdgen.build(example("cruise_control", name="cart_encoders"), folder, method="lqr")
+    second = qsdgen.build(example("cruise_control") | {"name": "cart_encoders"}, folder, method="lqr")
     assert first.controller().step([100, -20]) == expected and first.simulate().verdict == "held"
     shutil.rmtree(folder)
     assert second.simulate().verdict == "held"

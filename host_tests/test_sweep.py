@@ -229,3 +229,13 @@ def test_the_command_stops_on_ctrl_c_and_goes_on_from_there(swept, tmp_path, cap
     assert (tmp_path / PLOT_NAME).read_bytes().startswith(b"\x89PNG")
     assert main([*words, "--actuator-bits", "6,8", "--ripple", str(ripple / 2)]) == 3
     assert "no point reaches" in json.loads(capsys.readouterr().out)["error"]
+
+
+@pytest.mark.parametrize(
+    "changes", [{"plant__discrete": True}, {"controller__D": [[1, 1]], "controller__discrete": True}], ids=str
+)
+def test_a_discrete_system_is_never_swept_to_another_period(changes):
+    spec = load_spec(changed(**changes))
+    assert {setting.period for setting in neighbours(spec)} == {spec.period}
+    with pytest.raises(InputError, match="is discrete, and holds only at period"):
+        run_sweep(spec, periods=[0.01, 0.02])

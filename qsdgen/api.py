@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from qsdgen.audit import check_folder
-from qsdgen.certify.agreement import require_spec
+from qsdgen.audit import check_for_user
 from qsdgen.certify.record import Record
 from qsdgen.common import Array, Progress, silent
 from qsdgen.model import design
@@ -144,9 +143,6 @@ def check(folder: str | PathLike[str], spec: SpecSource | None = None) -> Build:
 
     With a `spec`, the proof must also be about it. Goals that it leaves out were chosen by the build.
     """
-    wanted = None if spec is None else load_spec(spec)
-    record, sources = check_folder(folder)
-    if wanted is not None:
-        notices = (*record.design.notices, *require_spec(wanted, record.certified.spec))
-        record = replace(record, design=replace(record.design, notices=notices))
-    return Build(Path(folder), record, sources, None)
+    (record, sources), notices = check_for_user(folder, spec)
+    noted = replace(record.design, notices=(*record.design.notices, *notices))
+    return Build(Path(folder), replace(record, design=noted), sources, None)

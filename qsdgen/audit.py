@@ -4,10 +4,13 @@ from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
+from qsdgen.certify.agreement import require_spec
 from qsdgen.certify.figures import verify_figures
-from qsdgen.certify.record import Record, read_folder
+from qsdgen.certify.record import FILE_NAME, Record, read_folder
 from qsdgen.errors import ClaimError
 from qsdgen.kernel.csource import BINDING, SKETCH, verify_binding, verify_sketch, verify_source
+from qsdgen.spec.reader import SpecSource, load_spec
+from qsdgen.storage import edited_files
 
 
 class Checked(NamedTuple):
@@ -44,3 +47,14 @@ def check_folder(folder: str | PathLike[str]) -> Checked:
     sources = _verified_sources(Path(folder), record)
     verify_figures(record, data)
     return Checked(record, sources)
+
+
+def check_for_user(folder: str | PathLike[str], spec: SpecSource | None) -> tuple[Checked, list[str]]:
+    """`check_folder`, and that the proof is about `spec` if one is given; with notices for the user."""
+    wanted = None if spec is None else load_spec(spec)
+    checked = check_folder(folder)
+    notices = [] if wanted is None else require_spec(wanted, checked.record.certified.spec)
+    verified = {FILE_NAME, BINDING, SKETCH, *checked.sources}
+    if edited := [name for name in edited_files(Path(folder)) if name not in verified]:
+        notices.append(f"{', '.join(edited)} changed after the build, and the check does not cover that.")
+    return checked, notices

@@ -60,9 +60,8 @@ def _owned(folder: Path) -> dict[str, str]:
 
 def edited_files(folder: Path) -> list[str]:
     """The files that a build wrote here, and that have been changed since."""
-    return [
-        name for name, digest in _owned(folder).items() if _digest((folder / name).read_bytes()) != digest
-    ]
+    listed = _owned(folder).items()
+    return [name for name, digest in listed if _digest((folder / name).read_bytes()) != digest]
 
 
 def refuse_foreign(folder: Path, names: Iterable[str]) -> None:

@@ -92,14 +92,11 @@ def design(given: Namespace, terminal: Terminal) -> Outcome:
 
 def check(given: Namespace, terminal: Terminal) -> Outcome:
     """`qsdgen check`."""
-    from qsdgen.audit import check_folder
-    from qsdgen.certify.agreement import require_spec
+    from qsdgen.audit import check_for_user
     from qsdgen.views import summaries
 
-    spec = given.spec and load_spec(given.spec)
     terminal.progress("checking the proof")
-    record = check_folder(given.folder).record
-    notices = require_spec(spec, record.certified.spec) if spec else []
+    (record, _), notices = check_for_user(given.folder, given.spec)
     data = _claim_data(record, given.folder)
     data["notices"] += notices
     return Outcome(summaries.check_summary(record, given.spec and str(given.spec), notices), data)
