@@ -1,9 +1,11 @@
-"""Transfer functions and transfer matrices, realised in state space."""
+"""Transfer functions and transfer matrices, realised in state space.
+
+scipy is imported only where it is used: it is slow to load, and a stored spec never needs it.
+"""
 
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from qsdgen.errors import InputError
 from qsdgen.spec.entries import Entries
@@ -15,7 +17,6 @@ from qsdgen.spec.limits import (
     MAX_STATES,
     PLANT_LIMITS,
 )
-from qsdgen.spec.minimal import minimal, outputs_first
 from qsdgen.spec.values import Polynomials
 
 LESS_INPUTS = " less u terms"
@@ -129,6 +130,8 @@ def _single(num: Entries, den: Entries, num_key: str, den_key: str, discrete: bo
 
 def _side_by_side(num: Polynomials, den: Polynomials, num_key: str, den_key: str) -> dict[str, Entries]:
     """One block of states for each output and each of the denominators in its row."""
+    from scipy.linalg import block_diag
+
     p, m, kind = len(num), len(num[0]), den[0][0].dtype
     blocks, D = [], np.zeros((p, m)).astype(kind)
     for i in range(p):
@@ -183,6 +186,8 @@ def realise(num: Polynomials, den: Polynomials, num_key: str, den_key: str, disc
         return _single(num[0][0], den[0][0], num_key, den_key, discrete)
     parts = _side_by_side(num, den, num_key, den_key)
     if not symbolic and len(parts["A"]):
+        from qsdgen.spec.minimal import minimal, outputs_first
+
         # Where the columns share more denominators than the rows, the transposed matrix starts smaller.
         model, dual = [parts[part] for part in "ABC"], _transposed(num, den, num_key, den_key)
         if dual is not None and len(dual["A"]) < len(parts["A"]):
