@@ -188,6 +188,11 @@ def test_a_clamp_is_left_out_exactly_where_it_cannot_act(rounding):
         assert ("u0 = 3;" in text, "u0 = -4;" in text) == (divide(reach / 8) > 3, divide(-reach / 8) < -4)
 
 
+def test_a_one_sided_sum_gets_one_clamp():
+    text = body(one_row((0, 100), (-4, 3), 1, 3, "nearest"))
+    assert "u0 = 3;" in text and "u0 = -4;" not in text
+
+
 def test_only_the_loop_is_printed_for_a_big_controller():
     assert "sample_add_two" in body(dense_feedback(4, 12))
     assert "sample_add_two" not in body(large_program(12, 90))

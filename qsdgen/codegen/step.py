@@ -129,14 +129,16 @@ def _runs(row: Row) -> list[Run]:
     return runs
 
 
-def _clamps(row: Row, start: int, reach: int) -> list[Clamp]:
-    """The sum lies within `reach` of `start`; each threshold is the first sum that rounds out of range."""
+def _clamps(row: Row, start: int, signals: tuple[Signal, ...]) -> list[Clamp]:
+    """Each threshold is the first sum that rounds out of range."""
+    products = [(k * signals[operand].low, k * signals[operand].high) for operand, k in row.terms]
+    least, most = start + sum(map(min, products)), start + sum(map(max, products))
     unit, low, high = 2**row.shift, row.signal.low, row.signal.high
     ends = [
         Clamp(">=", (high + 1) * unit, high),
         Clamp("<=", low * unit - (1 if row.rounding == "nearest" else unit), low),
     ]
-    return [end for end in ends if abs(end.threshold - start) <= reach]
+    return [end for end in ends if least <= end.threshold <= most]
 
 
 def _plan_row(program: Program, number: int, partners: dict[int, int]) -> RowPlan:
@@ -152,7 +154,7 @@ def _plan_row(program: Program, number: int, partners: dict[int, int]) -> RowPla
         start=start,
         products=_products(row, signals, partners),
         runs=_runs(row),
-        clamps=_clamps(row, start, program.largest_sum(row)),
+        clamps=_clamps(row, start, signals),
         divide=divide if row.shift else None,
         flag=STATUS_NAMES[row.flag],
     )
