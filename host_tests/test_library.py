@@ -21,7 +21,7 @@ from boards import (
     running,
     write_folder,
 )
-from programs import dense_feedback, dressed, oscillator, random_certified, write_source
+from programs import dense_feedback, dressed, oscillator, random_certified, with_dead_time, write_source
 from support import ROOT, require
 
 from qsdgen.codegen.library import render_library
@@ -80,6 +80,14 @@ def test_the_self_test_finds_a_planted_fault(fault, tmp_path):
     assert done.returncode == 1 and "FAILED at step" in done.stdout
 
 
+def test_the_self_test_reaches_the_end_of_a_long_ring(tmp_path):
+    folder = write_folder(dressed(with_dead_time(dense_feedback(1, 2), 200)), tmp_path)
+    assert replay(folder).returncode == 0
+    source = folder / "src" / "sample.c"
+    source.write_text(source.read_text().replace("late0_at, 200U", "late0_at, 199U"))
+    assert replay(folder).returncode == 1
+
+
 def test_the_vectors_hold_ordinary_saturating_and_out_of_range_steps():
     episodes = make_episodes(dense_feedback(2, 6))
     steps = {
@@ -106,8 +114,10 @@ def test_the_files_are_the_same_in_another_process_and_name_no_path_or_time():
 
 def test_a_moved_folder_tests_itself(tmp_path):
     folder = write_folder(oscillator(), tmp_path / "first").rename(tmp_path / "moved h\u00e9re")
-    cmake_build(folder, folder / "build")
-    run("ctest", "--test-dir", folder / "build", "--no-tests=error")
+    need("cmake", "cmake")
+    (command,) = re.findall(r"```sh\n(.*)\n```", (folder / "README.md").read_text())
+    assert "--test-dir" not in command  # before CMake 3.20, ctest ignores it, runs nothing and exits with 0
+    assert "0 tests failed out of 1" in run("sh", "-c", command, cwd=folder).stdout
 
 
 def test_two_controllers_share_a_program_under_vendor_macros_and_the_parents_flags(tmp_path):

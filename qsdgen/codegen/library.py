@@ -6,7 +6,7 @@ from qsdgen.certify.claim import Certified
 from qsdgen.codegen.environment import environment
 from qsdgen.codegen.header import nanoseconds
 from qsdgen.codegen.storage import storage_of
-from qsdgen.codegen.vectors import STEPS_PER_EPISODE, make_episodes
+from qsdgen.codegen.vectors import STEPS_PER_EPISODE, long_run, make_episodes
 
 _FILES = (
     "CMakeLists.txt",
@@ -32,13 +32,15 @@ _LONGEST_32_BIT_WAIT = 2**31 * 1e-6
 def render_library(certified: Certified) -> dict[str, str]:
     """The text of each file, by its path in the folder. It depends on nothing but the argument."""
     spec, name = certified.spec, certified.spec.name
+    episodes, storage = make_episodes(certified.program), storage_of(certified.program)
     nearest_setpoints = np.clip(0, spec.setpoint_low, spec.setpoint_high)
     context = {
         "name": name,
         "program": certified.program,
-        "episodes": make_episodes(certified.program),
+        "episodes": episodes,
+        "long_run": long_run(certified.program, episodes[0]) if storage.rings else None,
         "steps_per_episode": STEPS_PER_EPISODE,
-        "storage": storage_of(certified.program),
+        "storage": storage,
         "jitter_ns": nanoseconds(spec.jitter),
         "long_waits": 2 * spec.period + spec.delay >= _LONGEST_32_BIT_WAIT,
         "operating": {

@@ -53,6 +53,16 @@ def _play(program: Program, kind: str, reference: list[int], samples: list[list[
     return Episode(kind, reference, tuple(vectors))
 
 
+def long_run(program: Program, episode: Episode) -> tuple[int, int]:
+    """(steps, digest of all their commands) for an episode's readings, repeated until every ring has
+    wrapped twice. An episode alone is too short to bring anything out of a long ring.
+    """
+    steps = 2 * max(ring.length for ring in storage_of(program).rings) + STEPS_PER_EPISODE
+    controller = Interpreter(program)
+    samples = (episode.vectors[step % STEPS_PER_EPISODE].sensors for step in range(steps))
+    return steps, _digest([code for sensors in samples for code in controller.step(sensors)[0]])
+
+
 def _between(rng: random.Random, low: int, high: int) -> int:
     # Of a seeded generator, only random() is promised to stay the same in every version of Python.
     return low + int(rng.random() * (high - low + 1))
