@@ -132,7 +132,7 @@ def test_without_integral_action_the_bound_includes_the_offset():
 
 
 def test_an_unstable_loop_and_a_wrong_sign_are_told_apart():
-    with pytest.raises(InfeasibleError, match="unstable.*With the other sign it is stable"):
+    with pytest.raises(InfeasibleError, match=r"unstable.*With the other sign it is stable"):
         certify(CURRENT_LOOP | {"controller": {"kp": -0.016, "ki": -39.0}})
     with pytest.raises(InfeasibleError, match="unstable") as refusal:
         certify(CURRENT_LOOP | {"controller": {"kp": 0.5, "ki": 39.0}})
@@ -191,3 +191,11 @@ def test_the_reported_gains_of_a_state_feedback_give_its_commands():
         estimate = gains["observer_A"] @ estimate + gains["observer_gain"] @ innovation
         estimate += gains["observer_B"] @ applied[: gains["observer_B"].shape[1]]
         held, integral = applied[: len(held)], integral + spec.period * (reading[:1] - ramp)
+
+
+def test_a_sum_that_outgrows_32_bits_is_rounded_and_still_follows():
+    table, system = WITH_SUMS["pid"]
+    certified = certify(tracking_spec(table) | {"sensor": {"range": 10.0, "bits": 30}}).certified
+    assert certified.claim.bound[0] < 0.002
+    errors = readings(np.random.default_rng(1), 1) * 2**15
+    assert_follows(certified, Interpreter(certified.program), system, errors)

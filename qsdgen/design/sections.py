@@ -158,7 +158,9 @@ class SectionLayout(Graph):
                 unit = f"{spec.sensor_labels[j][1]} s".strip()
                 node = replace(node, worth=spec.sensor.step[j] * spec.period / abs(B[k, j]), unit=unit)
             if section.kind == "integrator" and all(np.all(each % 1 == 0) for each in (A, B, L)):
-                node = replace(node, kind="exact", limits=(-size, size) if size else None)
+                # A sum too large for 32 bits loses its last ones. Its pole is still exactly 1.
+                kind: Any = "exact" if size < 2**31 else "real"
+                node = replace(node, kind=kind, limits=(-size, size) if size else None)
             nodes.append(node)
         change = A - np.eye(len(A))
         if section.kind == "filter" and spectral_radius(change) < _INCREMENTS_WITHIN:
