@@ -84,6 +84,12 @@ def test_bad_parameters_are_named(parameters, message):
         run(tanks(), parameters=parameters)
 
 
+@pytest.mark.parametrize("text", ["x' = (u - x)/L", "x' = u - x/9 + 0*x^3/L"])
+def test_a_value_at_which_the_equations_have_none_is_refused(text):
+    with pytest.raises(InputError, match="with L = 0, the equations have no value"):
+        run(physical(equations("x", text), [0], bound=1.0, parameters={"L": [1, 2]}), parameters={"L": 0})
+
+
 def test_with_a_spare_actuator_the_rest_point_is_where_the_loop_rests():
     # The integrator drives u and v as 2 to 1, so x = 1 needs u + v^3 = k with u = 2 v.
     plant = equations("x z", "x' = u + v^3 - k*x; z' = v - z", inputs="u v", measured=["x"])

@@ -76,6 +76,13 @@ def _member(plant: Plant, parameters: Any) -> Array:
         raise InputError(
             f"{CLOCK} is {member[-1]}, but must lie between -1 and 1: 0.005 makes every time 0.5% longer"
         )
+    model = plant.linearised(member)
+    if not all(np.isfinite(part).all() for part in (model.drift, model.offset)):
+        given = ", ".join(f"{name} = {value:g}" for name, value in parameters.items())
+        raise InputError(
+            f"with {given}, the equations have no value at the operating point: they divide by zero, "
+            "overflow, or take the root or logarithm of a negative number; choose other values"
+        )
     return member
 
 
