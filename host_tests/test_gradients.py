@@ -9,7 +9,7 @@ from qsdgen.analysis import invariant
 from qsdgen.analysis.estimate import sector_problem
 from qsdgen.design.goals import settle_goals
 from qsdgen.design.layout import Layout
-from qsdgen.design.objective import Objective, Point
+from qsdgen.design.objective import Objective, Trial
 from qsdgen.model.loop import Loop
 from qsdgen.numerics import bfgs
 
@@ -39,11 +39,10 @@ def test_the_gradient_is_the_slope(spec, aim):
         multipliers = invariant.search(problem, level, frame)
         multipliers[-1] -= 0.5
     # A tight limit and a soft maximum bring every penalty into play.
-    objective = Objective(
-        layout, loop, layout.free, plant.spec.decay / 2, 1.3, aim, Point(weights), frame, 5.0
-    )
+    objective = Objective(loop, plant.spec.decay / 2, 1.3, aim, Trial(weights), frame, 5.0)
     objective.stride = int(aim == "sums")
     gradient, by_multipliers = objective(weights, multipliers)[1]()
+    gradient = layout.through_feedforward(gradient)
 
     for _ in range(3):
         direction, turn = np.zeros_like(weights), rng.normal(size=len(multipliers))

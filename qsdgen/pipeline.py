@@ -4,7 +4,7 @@ import json
 import math
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -20,9 +20,15 @@ from qsdgen.certify.record import FILE_NAME, Record, record_to_dict
 from qsdgen.codegen.library import render_library
 from qsdgen.codegen.source import render_source
 from qsdgen.common import Progress, silent
+from qsdgen.design import methods
 from qsdgen.design.advice import obstacle
+from qsdgen.design.box import small_box_notices
+from qsdgen.design.candidate import Candidate
+from qsdgen.design.family import Caution
+from qsdgen.design.family_advice import FamilyError, Finding, alternatives, diagnose
+from qsdgen.design.family_methods import family_candidate, with_chosen_goals
 from qsdgen.design.goals import round_down, settle_goals
-from qsdgen.design.methods import Candidate, candidates
+from qsdgen.design.pid import comparison_notice, pid_candidate
 from qsdgen.errors import ClaimError, InfeasibleError
 from qsdgen.fixedpoint.quantize import meets_goals, quantize
 from qsdgen.harness.hunt import Hunt, hunt
@@ -33,6 +39,16 @@ from qsdgen.targets.toolchain import host_compiler
 _TIE = 1.05
 """Estimates this close to the best are told apart by their proofs."""
 _ARITHMETIC_SHARE = 0.01
+"""Where fixed-point arithmetic makes up more of a proved bound, wider words are tried."""
+_PRECISIONS = (1.0, 16.0, 256.0)
+_AS_GOOD = 1.02
+"""Of programs whose ripple is within this of the least, one with precise arithmetic is taken."""
+_BOX_SHARES = (0.98, 0.85, 0.5)
+"""Of the largest start box by the estimates: those that a refusal tries to certify."""
+_FAMILY_DESIGNS = 3
+"""How many designs a family gets, each more cautious than the last."""
+_SMALLER_BOXES = (0.4, 0.1, 0.02)
+"""Of a nonlinear plant's default start box: those that are tried where its proof fails."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +68,15 @@ def _repeatable() -> Iterator[None]:
         yield
 
 
+def candidates(spec: Spec, progress: Progress, caution: Caution | None = None) -> list[Candidate]:
+    """At least one design for the spec, by its method, the most promising first."""
+    if spec.method == "pid":
+        return [pid_candidate(spec, progress, caution or Caution())]
+    if spec.is_family:
+        return [family_candidate(spec, progress, caution or Caution())]
+    return methods.candidates(spec, progress)
+
+
 def _precise(record: Record) -> bool:
     return bool(np.all(record.budget[ARITHMETIC] <= _ARITHMETIC_SHARE * record.certified.claim.bound))
 
@@ -61,9 +86,9 @@ def _realise(candidate: Candidate, progress: Progress) -> Record:
     spec, records = candidate.design.spec, []
     failure = ClaimError("no gain was found that meets goal.decay and goal.peak_sensitivity together")
     tried = []
-    for care in (1.0, 16.0, 256.0):
+    for precision in _PRECISIONS:
         progress("choosing fixed-point formats")
-        program, margins = quantize(candidate.plant, candidate.controller, care)
+        program, margins = quantize(candidate.plant, candidate.controller, precision)
         if program in tried or not meets_goals(spec, margins):
             continue
         tried.append(program)
@@ -71,7 +96,8 @@ def _realise(candidate: Candidate, progress: Progress) -> Record:
             found = prove(spec, program, progress)
         except ClaimError as error:
             failure = error
-            if candidate.ripple == math.inf:
+            # A family's proof is dear, and has room kept for it that dwarfs the arithmetic.
+            if candidate.ripple == math.inf or spec.is_family:
                 break
             continue
         design = replace(candidate.design, margins=margins)
@@ -85,7 +111,7 @@ def _realise(candidate: Candidate, progress: Progress) -> Record:
     if not records:
         raise failure
     least = min(record.certified.ripple for record in records)
-    return max((record for record in records if record.certified.ripple < 1.02 * least), key=_precise)
+    return max((record for record in records if record.certified.ripple < _AS_GOOD * least), key=_precise)
 
 
 def _best_record(found: list[Candidate], progress: Progress) -> Record:
@@ -110,27 +136,112 @@ def _refusal(spec: Spec, candidate: Candidate, failure: ClaimError, progress: Pr
     message = f"no certified design meets the spec: {cause or failure}."
     start = candidate.design.spec.start
     assert start is not None
-    for caution in (0.98, 0.85, 0.5) if cause and share else ():
+    for kept in _BOX_SHARES if cause and share else ():
         progress("looking for a start box that can be certified")
-        smaller = np.array([round_down(size * share * caution) for size in start])
+        smaller = np.array([round_down(size * share * kept) for size in start])
         try:
             _best_record(candidates(replace(spec, start=smaller), silent), silent)
         except (ClaimError, InfeasibleError):
             continue
         message += f" The largest box that was certified is goal.start = {smaller.tolist()}."
         break
-    if spec.method != "optimal":
-        message += ' design.method = "optimal" searches for a gain that fits.'
-    elif cause and spec.decay is not None:
+    if spec.method == "optimal" and cause and spec.decay is not None:
         message += " A lower goal.decay may also leave more room."
-    return InfeasibleError(message)
+    return InfeasibleError(message + _other_method(spec))
 
 
-def _certify(spec: Spec, found: list[Candidate], progress: Progress) -> Record:
+def _other_method(spec: Spec) -> str:
+    return "" if spec.method == "optimal" else ' design.method = "optimal" searches for a gain that fits.'
+
+
+def _family_refusal(spec: Spec, finding: Finding, progress: Progress) -> InfeasibleError:
+    """Say what is in the way, and ranges or a start box for which the whole job has just run."""
+    message = f"no certified design meets the spec: {finding.cause}"
+    for other, changes in alternatives(spec, finding):
+        progress(f"trying to certify {changes}")
+        try:
+            _best_record(candidates(other, silent), silent)
+        except (ClaimError, InfeasibleError):
+            continue
+        message += f" It was certified with {changes}."
+        break
+    return InfeasibleError(message + _other_method(spec))
+
+
+def _from_smaller_box(found: Candidate, progress: Progress) -> tuple[Candidate, Record] | None:
+    """A default start box suits the linearisation. This looks for one that suits the equations too."""
+    assert found.design.spec.start is not None
+    for share in _SMALLER_BOXES:
+        smaller = with_chosen_goals(found, start=share * found.design.spec.start)
+        with suppress(ClaimError):
+            return smaller, _realise(smaller, progress)
+    return None
+
+
+def _certify_family(spec: Spec, progress: Progress) -> tuple[Candidate, Record]:
+    """Design and prove. Where the proof fails, design again with what that failure has shown."""
+    caution: Caution | None = Caution()
+    findings: list[Finding] = []
+    while caution and len(findings) < _FAMILY_DESIGNS:
+        try:
+            (found,) = candidates(spec, progress, caution)
+        except FamilyError as error:
+            findings.append(error.finding)
+            break
+        except InfeasibleError:
+            if not findings:
+                raise
+            break  # it is the added caution that cannot be met
+        try:
+            return found, _realise(found, progress)
+        except ClaimError as failure:
+            progress("looking for a plant in range that fails")
+            findings.append(diagnose(found, failure, caution))
+        if (
+            spec.start is None
+            and findings[-1].usage is not None
+            and (done := _from_smaller_box(found, progress))
+        ):
+            return done
+        caution = findings[-1].next_caution(found, caution)
+    # An instability that a later design has cured is not what is in the way.
+    finding = next((each for each in findings if each.unstable is None), findings[-1])
+    raise _family_refusal(spec, finding, progress)
+
+
+def _certify_exact(spec: Spec, found: list[Candidate], progress: Progress) -> Record:
     try:
         return _best_record(found, progress)
     except ClaimError as failure:
         raise _refusal(spec, found[0], failure, progress) from None
+
+
+def _comparison(found: Candidate, progress: Progress) -> list[str]:
+    """For a tuned PID: what the `optimal` design for the same goals would gain over it."""
+    if found.design.spec.method != "pid" or found.ripple == math.inf:
+        return []
+    progress("designing the optimal controller, to compare with")
+    try:
+        full = candidates(replace(found.design.spec, method="optimal"), silent)[0]
+    except InfeasibleError:
+        full = None
+    return [comparison_notice(found, full)]
+
+
+def _told(design: Design, notices: list[str]) -> Design:
+    return replace(design, notices=(*design.notices, *notices))
+
+
+def _certify(spec: Spec, progress: Progress) -> Record:
+    """Design, round and prove. Raises InfeasibleError with what is in the way."""
+    if spec.is_family:
+        first, record = _certify_family(spec, progress)
+    else:
+        found = candidates(spec, progress)
+        first, record = found[0], _certify_exact(spec, found, progress)
+    claim = record.certified.claim
+    notices = small_box_notices(claim.start, claim.bound, spec.states) if spec.start is None else []
+    return replace(record, design=_told(record.design, notices + _comparison(first, progress)))
 
 
 def starting_goals(spec: Spec) -> Spec:
@@ -139,31 +250,36 @@ def starting_goals(spec: Spec) -> Spec:
 
 
 def design_controller(spec: Spec, progress: Progress = silent) -> Design:
-    """K and P. They are the ones that a build ships, so `optimal` consults the proof where it is in doubt."""
+    """The gains that a build ships. Where the proof has a say in those, it is consulted."""
     with _repeatable():
+        if spec.is_family:
+            return _certify(spec, progress).design
         found = candidates(spec, progress)
         runner_up = found[1].ripple if len(found) > 1 else math.inf
         if spec.method == "optimal" and not _TIE * found[0].ripple < runner_up:
-            return _certify(spec, found, progress).design
-        return found[0].design
+            return _certify_exact(spec, found, progress).design
+        return _told(found[0].design, _comparison(found[0], progress))
 
 
 def certify_spec(spec: Spec, progress: Progress = silent) -> Record:
     """Design, fixed point and a checked proof, with no file and no compiler."""
     with _repeatable():
-        record = _certify(spec, candidates(spec, progress), progress)
+        record = _certify(spec, progress)
         progress("checking the proof")
         record.certified.verify(record.witness)
         return record
 
 
 def _baseline(spec: Spec, progress: Progress) -> Record | None:
-    """The `lqr` design for the same goals, for the report to compare with."""
-    if spec.method == "lqr":
+    """The `lqr` design for the same goals, for the report to compare with.
+
+    A family gets none, since its proof would take as long again as the build's.
+    """
+    if spec.method == "lqr" or spec.is_family:
         return None
     progress("designing LQR, to compare with")
     try:
-        return _best_record(candidates(replace(spec, method="lqr"), silent), silent)
+        return _best_record(candidates(replace(spec, method="lqr", controller=None), silent), silent)
     except (ClaimError, InfeasibleError):
         return None
 
@@ -176,7 +292,7 @@ def build_folder(spec: Spec, folder: str | PathLike[str], progress: Progress = s
     storage.refuse_foreign(folder, [FILE_NAME, "report.html", "CMakeLists.txt", f"src/{spec.name}.c"])
     host_compiler()
     with _repeatable(), tempfile.TemporaryDirectory(prefix="qsdgen-") as scratch:
-        record, draft = _certify(spec, candidates(spec, progress), progress), Path(scratch)
+        record, draft = _certify(spec, progress), Path(scratch)
         files = render_source(record.certified) | render_library(record.certified)
         files[FILE_NAME] = json.dumps(record_to_dict(record), indent=1, allow_nan=False) + "\n"
         for name, text in files.items():

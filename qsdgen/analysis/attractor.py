@@ -39,7 +39,9 @@ class Attractor:
             raise InputError(
                 f'an attractor needs a design by method "paper", but this one is by "{design.spec.method}"'
             )
-        self._design, self._multipliers, self._spec = design, design.multipliers, design.spec
+        assert design.K is not None
+        assert design.P is not None
+        self._K, self._P, self._multipliers, self._spec = design.K, design.P, design.multipliers, design.spec
         rho = self._multipliers.rho
         for share in (1e-4, 1e-8, 1e-12):
             # The proof needs M < 0 with (1 - rho) exp(-sigma T) in place of 1 - rho.
@@ -53,7 +55,7 @@ class Attractor:
 
     def V(self, xi: ArrayLike, tau: ArrayLike) -> Array:
         """exp(-sigma tau) |exp(A_cl (T - tau)) xi|_P^2, for one xi or rows, and one tau or one a row."""
-        states, clocks, size = np.asarray(xi, dtype=float), np.asarray(tau, dtype=float), len(self._design.P)
+        states, clocks, size = np.asarray(xi, dtype=float), np.asarray(tau, dtype=float), len(self._P)
         if states.shape[-1:] != (size,):
             raise InputError(f"xi needs {size} entries, the states and then the held commands")
         if clocks.ndim and states.ndim > 1 and clocks.shape != states.shape[:-1]:
@@ -89,7 +91,7 @@ class Attractor:
         sample, and an outline too long for doubles is NaN. With `reached`, the outlines are instead of
         ellipsoids that hold the loop from its first sample in the attractor on; those are always finite.
         """
-        pair, size = [first, second], len(self._design.P)
+        pair, size = [first, second], len(self._P)
         if first == second or not all(isinstance(k, int | np.integer) and 0 <= k < size for k in pair):
             raise InputError(f"a projection needs two different coordinates from 0 to {size - 1}, not {pair}")
         clocks = self._clocks(slices)
@@ -118,7 +120,7 @@ class Attractor:
         The quantizer's two conditions give [xi; v]' N [xi; v] <= (1 - rho) xi' P xi + rho for its error v
         and the theorem's N > 0, and the jump is linear in [xi; v].
         """
-        K, P, multipliers = self._design.K, self._design.P, self._multipliers
+        K, P, multipliers = self._K, self._P, self._multipliers
         with balls.working_precision():
             level = (balls.number(self.sigma) * self._spec.period * (1 + 1e-9)).exp()
             jump = balls.matrix(jump_matrix(K))
@@ -134,7 +136,7 @@ class Attractor:
 
     @cached_property
     def _sizes(self) -> Array:
-        return np.diag(self._design.P) ** -0.5
+        return np.diag(self._P) ** -0.5
 
     def _flow(self, time: float) -> Array:
         """exp(A_cl time), computed in coordinates of like size."""
@@ -143,7 +145,7 @@ class Attractor:
 
     def _root(self, clock: float) -> Array:
         """R, with R' R the matrix of V at this clock but for the factor in sigma."""
-        return np.linalg.cholesky(self._design.P).T @ self._flow(max(self._spec.period - clock, 0.0))
+        return np.linalg.cholesky(self._P).T @ self._flow(max(self._spec.period - clock, 0.0))
 
     def _shadow(self, clock: float, pair: list[int]) -> Array:
         _, lengths, axes = np.linalg.svd(self._root(clock) * self._sizes)

@@ -14,6 +14,7 @@ from qsdgen.model.plant import Plant
 from qsdgen.numerics.linalg import spectral_radius
 
 DENSITY = 256
+_ROUGH_DENSITY, _ROUGH_FREQUENCIES = 32, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +29,26 @@ class Estimate:
     peak_sensitivity: float
 
 
-def _estimate_one(loop: Loop, weights: Array) -> Estimate:
+def case_decay(loop: Loop, rows: Array) -> float:
+    """The decay of one loop's slowest pole, in 1/s. It is negative where the loop is unstable."""
+    return sensitivity_of(loop, rows).decay
+
+
+def estimate_case(loop: Loop, weights: Array, rough: bool = False) -> Estimate:
+    """The figures of one loop. `rough` ones take a fraction of the time, and serve to compare loops."""
     rows, n = loop.close(weights), loop.plant.spec.n
     sensitivity = sensitivity_of(loop, rows)
     if sensitivity.decay * loop.plant.spec.period < 1e-12:
         return Estimate(np.full(n, np.inf), np.full(len(loop.guarded), np.inf), sensitivity.decay, np.inf)
-    response = Response(loop, rows, loop.guarded, DENSITY if n <= 16 else DENSITY // 2)
-    return Estimate(response.bounds, response.peak / loop.guard_limits, sensitivity.decay, sensitivity.peak)
+    density = _ROUGH_DENSITY if rough else DENSITY if n <= 16 else DENSITY // 2
+    response = Response(loop, rows, loop.guarded, density)
+    peak = float(sensitivity.peaks(_ROUGH_FREQUENCIES, 0.0)[1].max()) if rough else sensitivity.peak
+    return Estimate(response.bounds, response.peak / loop.guard_limits, sensitivity.decay, peak)
 
 
-def estimate(loop: Loop, weights: Array) -> Estimate:
+def estimate(loop: Loop, weights: Array, rough: bool = False) -> Estimate:
     """The figures that the goals are about, each the worst over the loop's cases."""
-    found = [_estimate_one(case, weights) for case in loop.cases]
+    found = [estimate_case(case, weights, rough) for case in loop.cases]
     return Estimate(
         np.max([each.bounds for each in found], axis=0),
         np.max([each.usage for each in found], axis=0),

@@ -9,6 +9,9 @@ from qsdgen.kernel.lyapunov import gramian_root as gramian_root
 from qsdgen.kernel.lyapunov import spectral_radius as spectral_radius
 from qsdgen.kernel.lyapunov import squarings as squarings
 
+TINY = 1e-300
+"""Added to a size that may be zero, before it is divided by or its logarithm is taken."""
+
 
 def riccati(A: Array, G: Array, H: Array) -> Array | None:
     """The stabilizing X = G + A X (I + H X)^-1 A', or None where the doubling finds none."""
