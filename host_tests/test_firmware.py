@@ -3,6 +3,7 @@
 import re
 import select
 import subprocess
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,6 +20,7 @@ from boards import (
     running,
     write_folder,
 )
+from programs import dressed
 
 from qsdgen.fixedpoint.interpreter import Interpreter
 
@@ -137,6 +139,21 @@ def test_the_actuators_own_latency_is_taken_off_the_delay(tmp_path):
     certified = integrator(period=0.001, delay=0.0007, jitter=1e-5)
     log = read_log(run_on_mock(certified, tmp_path, 10**6, latency_ns=300_000), 10**6)
     assert_on_schedule(log, certified, slack=6e-6, latency=0.0003)
+
+
+def test_with_raw_codes_the_first_command_is_the_operating_one_and_a_clamped_setpoint_counts(tmp_path):
+    program = integrator().program
+    y0 = replace(program.sensors[0], origin=100)
+    r0 = replace(program.references[0], low=-50, origin=100)  # the rig's setpoint, 17, is below its range
+    command = replace(program.rows[1], signal=replace(program.rows[1].signal, origin=900))
+    raw = replace(
+        program, sensors=(y0, program.sensors[1]), references=(r0,), rows=(program.rows[0], command)
+    )
+    certified = dressed(raw, "sample")
+    certified = replace(certified, spec=replace(certified.spec, **TIMING))
+    log = read_log(run_on_mock(certified, tmp_path, 10**6), 10**6)
+    assert log.commands[0] == 900
+    assert log.clamped == log.steps
 
 
 def test_with_no_delay_in_the_spec_commands_go_out_at_once_and_count_as_late(tmp_path):

@@ -75,7 +75,9 @@ class ClosedLoop:
         self.period_work = self.step_work + p * (4 + n / 2) + self.cuts * (6 + n + self._dynamics.tick_work)
 
         source = render("loop.c", n=n, m=m, p=p, q=q, trials=TRIALS, **self._dynamics.context)
-        self.library = load_library({"loop.c": source}, "-O3", "-ffp-contract=off", libc=not plant.is_linear)
+        # -O3 speeds a linear plant up, but the integrator takes longer to compile with it than it saves.
+        level = "-O3" if plant.is_linear else "-O2"
+        self.library = load_library({"loop.c": source}, level, "-ffp-contract=off", libc=not plant.is_linear)
         self.native = native = ffi().new("Loop *")
         self._buffers: dict[str, Any] = {}
         self._trial = controller.another()
