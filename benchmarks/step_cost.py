@@ -21,7 +21,13 @@ from qsdgen.targets.cross import TARGETS
 from qsdgen.targets.emulated import open_target
 
 HERE = Path(__file__).resolve().parent
-DEFAULT_SPECS = ("cart_pendulum", "crazyflie_hover", "cart_encoders", "servo_tracking")
+DEFAULT_SPECS = (
+    "specs/cart_pendulum",
+    "specs/crazyflie_hover",
+    "specs/cart_encoders",
+    "specs/servo_tracking",
+    "field/current_pi",
+)
 FLOAT_FLAGS = {"cortex-m4": ["-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-ffp-contract=fast"], "avr": ["-lm"]}
 """The float version gets the Cortex-M4's FPU, with fused multiply-add. The other cores have none."""
 BUDGETS = {
@@ -78,7 +84,7 @@ def main() -> int:
     parser.add_argument("specs", nargs="*", type=Path)
     parser.add_argument("--method", help="in place of each spec's own")
     arguments = parser.parse_args()
-    specs = arguments.specs or [HERE.parent / "examples" / "specs" / f"{name}.toml" for name in DEFAULT_SPECS]
+    specs = arguments.specs or [HERE.parent / "examples" / f"{name}.toml" for name in DEFAULT_SPECS]
 
     print(
         "| controller | target | instructions | budget | float32 | cycles | flash | RAM | stack | compact |"

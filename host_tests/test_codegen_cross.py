@@ -16,10 +16,14 @@ from batches import (
     write_batch,
 )
 from elftools.elf.elffile import ELFFile
-from programs import dense_feedback, dressed, write_source
-from support import require
+from programs import dense_feedback, dressed, with_dead_time, write_source
+from support import ROOT, require
 
+from qsdgen.codegen.source import render_source
+from qsdgen.pipeline import certify_spec
+from qsdgen.spec.reader import load_spec
 from qsdgen.targets.avr import AvrController
+from qsdgen.targets.cost import measure_target
 from qsdgen.targets.cross import TARGETS, build_image, cross_gcc, cross_zig
 from qsdgen.targets.emulated import EmulatedController
 
@@ -106,3 +110,19 @@ def test_the_dsp_path_is_chosen_unless_the_portable_one_is_asked_for(macro, tune
     source = write_source(dressed(dense_feedback(1, 4)), tmp_path) / "src" / "sample.c"
     assembly = compiler_for("cortex-m4", "gcc").run("-O2", f"-D{macro}", "-S", source, "-o", "-")
     assert [word in assembly for word in ("smlad", "ssat16")] == [tuned, tuned]
+
+
+def instructions(certified, target):
+    needs_target(target)
+    return measure_target(certified, render_source(certified), target).instructions
+
+
+def test_a_pi_controller_is_within_its_budget():
+    certified = certify_spec(load_spec(ROOT / "examples" / "field" / "current_pi.toml")).certified
+    assert instructions(certified, "cortex-m4") <= 45
+    assert instructions(certified, "cortex-m0") <= 90
+
+
+def test_a_step_costs_no_more_for_a_longer_dead_time():
+    short, long = (dressed(with_dead_time(dense_feedback(1, 2), length)) for length in (20, 250))
+    assert instructions(long, "cortex-m4") <= instructions(short, "cortex-m4")

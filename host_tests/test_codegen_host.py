@@ -100,7 +100,7 @@ def test_the_c_needs_no_type_of_exactly_8_bits(tmp_path):
         f"typedef __{u.upper()}INT{bits}_TYPE__ {u}int{bits}_t;\n" for u in ("", "u") for bits in (16, 32, 64)
     )
     (tmp_path / "include" / "stdint.h").write_text(f"#pragma once\n{types}typedef uint16_t uint_least8_t;\n")
-    certified = dressed(with_dead_time(random_program(3, references=1, memory=2), 6))
+    certified = dressed(with_dead_time(random_program(3, references=1, memory=2), 16))
     for index, each in enumerate([certified, dressed(rounding_edges())]):
         folder = write_folder(each, tmp_path / str(index))
         tests = folder / "examples" / "self_test"

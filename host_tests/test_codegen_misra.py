@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 from batches import form_flags, write_batch
-from programs import dense_feedback, dressed, random_certified
+from programs import dense_feedback, dressed, random_certified, with_dead_time, with_origins
 from support import ROOT, require
 
 GNU_ARM = ["-D__GNUC__", "-D__arm__", "-D__thumb__"]
@@ -36,6 +36,7 @@ def deviations():
 @pytest.mark.parametrize("path", PATHS)
 def test_only_the_listed_deviations_are_found(path, tmp_path):
     batch = [dressed(dense_feedback(1, 4)), *(random_certified(seed, f"c{seed}") for seed in range(4))]
+    batch.append(dressed(with_dead_time(with_origins(dense_feedback(1, 2)), 16), "ring"))
     flags, macros = PATHS[path]
     found = findings(write_batch(batch, tmp_path), flags + form_flags(batch, *macros))
     found.pop("unreadVariable", None)  # random programs have rows that nothing reads

@@ -163,8 +163,13 @@ def test_the_step_stands_above_the_helpers():
 
 
 def test_the_code_for_a_dead_time_does_not_grow_with_it():
-    short, long = (code(body(with_dead_time(dense_feedback(1, 2), length))) for length in (13, 256))
+    short, long = (code(body(with_dead_time(dense_feedback(1, 2), length))) for length in (16, 256))
     assert len(short) == len(long)
+
+
+def test_a_delay_that_format_1_allowed_keeps_a_member_for_each_word():
+    text = header(dressed(with_dead_time(dense_feedback(1, 2), 14)))
+    assert all(f" sample_late{i};" in text for i in range(14))
 
 
 def test_each_row_shows_its_gains_in_the_users_units():

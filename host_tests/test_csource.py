@@ -40,7 +40,7 @@ def edited(text, old, new):
 @pytest.fixture(scope="module")
 def sample():
     """Raw codes, a setpoint, an integrator and a ring, with its header and its source."""
-    certified = dressed(with_dead_time(with_origins(integrator().program), 6))
+    certified = dressed(with_dead_time(with_origins(integrator().program), 16))
     spec = replace(certified.spec, delay=0.002, jitter=0.0001, clock=0.005)
     certified = replace(certified, spec=spec, claim=replace(certified.claim, peak=np.full(2, 3.0)))
     return certified, *render_source(certified).values()
@@ -65,7 +65,7 @@ def test_every_variant_of_every_helper_is_known():
 
 @pytest.mark.parametrize("name", ["int16", "uint", "always", "k9", "sum", "late0", "A_b"])
 def test_the_name_plays_no_part(name):
-    certified = dressed(with_dead_time(random_program(3, references=1, memory=2), 5), name)
+    certified = dressed(with_dead_time(random_program(3, references=1, memory=2), 16), name)
     verify(certified, *render_source(certified).values())
 
 
@@ -122,10 +122,10 @@ EDITS = {
         "before it has a value",
     ),
     "a word left out of init": ("    state->sample_total = 0;", "", "sample_total is not"),
-    "a ring left out of init": ("i < 6U", "i < 5U", r"sample_late0\[5\] is not"),
-    "a write past an array": ("i < 6U", "i < 7U", "has no element 6"),
-    "a short ring": ("late0_at, 6U", "late0_at, 5U", "beyond its length"),
-    "a long ring": ("late0_at, 6U", "late0_at, 7U", "sample_late0_at is not"),
+    "a ring left out of init": ("i < 16U", "i < 15U", r"sample_late0\[15\] is not"),
+    "a write past an array": ("i < 16U", "i < 17U", "has no element 16"),
+    "a short ring": ("late0_at, 16U", "late0_at, 15U", "beyond its length"),
+    "a long ring": ("late0_at, 16U", "late0_at, 17U", "sample_late0_at is not"),
     "a ring at another place": ("[late0_at] =", "[0] =", "elsewhere than at its position"),
     "a table in RAM": ("[] sample_FLASH =", "[] =", "not of a kind"),
     "an open order of evaluation": (
@@ -217,7 +217,7 @@ def test_every_macro_of_the_header_is_verified(sample):
         ("<stdint.h>", '"stdint.h"'),
         ("int16_t sample_sensor_t", "uint16_t sample_sensor_t"),
         ("int32_t sample_total", "int16_t sample_total"),
-        ("sample_late0[6]", "sample_late0[7]"),
+        ("sample_late0[16]", "sample_late0[17]"),
         ("} sample_state_t", "int16_t sample_more; } sample_state_t"),
     ],
 )

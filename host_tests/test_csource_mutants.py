@@ -79,7 +79,7 @@ def is_accepted(certified, files):
 def accepted():
     """The files of each accepted mutant, under a name of its own."""
     programs = [
-        with_dead_time(with_origins(integrator().program), 5),
+        with_dead_time(with_origins(integrator().program), 16),
         dense_feedback(1, 3),
         random_program(11, size=3),
         with_origins(random_program(5, size=2, references=1), 5),

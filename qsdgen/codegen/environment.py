@@ -5,13 +5,15 @@ import unicodedata
 from collections.abc import Iterable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from functools import cache
-
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from typing import TYPE_CHECKING
 
 from qsdgen.codegen.names import code_width, field_name, local_name, width
 from qsdgen.codegen.storage import storage_of
 from qsdgen.common import data_folder
 from qsdgen.kernel.program import Signal
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
 
 LINE_LENGTH = 100
 _DIGITS = 4
@@ -92,8 +94,11 @@ def fill(items: Iterable[object], indent: int, suffix: str = "") -> list[str]:
 
 
 @cache
-def environment() -> Environment:
+def environment() -> "Environment":
     """Templates are named by their path under `templates/`. Nothing is escaped unless a filter does it."""
+    # Imported here, since `qsdgen check` needs this module's rounding and no template.
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
     jinja = Environment(
         loader=FileSystemLoader(data_folder("templates")),
         undefined=StrictUndefined,

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from qsdgen.codegen.names import field_name
 from qsdgen.kernel.program import Program, Signal
 
-SHORTEST_RING = 5
-"""A shorter chain is copied in no more instructions than it takes to keep a ring's position."""
+SHORTEST_RING = 16
+"""No chain in a folder of format 1 is this long, so the harness and the self-test fit those folders too."""
 
 
 @dataclass(frozen=True)

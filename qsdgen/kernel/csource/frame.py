@@ -69,7 +69,9 @@ class Frame:
     def ends(self, value: Sum) -> tuple[int, int]:
         """Bounds on a value in this branch."""
         low, high = value.ends
-        if self._assumed and (quotient := value.quotient):
+        if not self._assumed:
+            return low, high
+        if quotient := value.quotient:
             low, high = (quotient.at(end) for end in self._narrowed(quotient.dividend))
         narrowed = self._narrowed(value)
         return max(low, narrowed[0]), min(high, narrowed[1])

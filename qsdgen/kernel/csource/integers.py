@@ -7,10 +7,9 @@ gives it. Nothing then overflows, wraps or narrows, so the C computes with plain
 
 import re
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 from qsdgen.kernel.csource.tokens import Unproved
-
-EXACT_TYPES = ("int16_t", "int32_t", "int64_t", "uint8_t", "uint16_t")
 
 
 @dataclass(frozen=True)
@@ -20,13 +19,25 @@ class Integer:
     bits: int
     signed: bool = True
 
-    @property
+    @cached_property
     def ends(self) -> tuple[int, int]:
         """Its least and greatest value."""
         return (-(2 ** (self.bits - 1)), 2 ** (self.bits - 1) - 1) if self.signed else (0, 2**self.bits - 1)
 
     def __str__(self) -> str:
         return f"{self.bits} {'signed' if self.signed else 'unsigned'} bits"
+
+
+_integer = cache(Integer)
+"""Types are few and made often."""
+
+EXACT_TYPES = {
+    "int16_t": Integer(16),
+    "int32_t": Integer(32),
+    "int64_t": Integer(64),
+    "uint8_t": Integer(8, signed=False),
+    "uint16_t": Integer(16, signed=False),
+}
 
 
 @dataclass(frozen=True)
@@ -36,19 +47,23 @@ class Processor:
     int_bits: int
     char_bits: int
 
+    @cached_property
+    def _types(self) -> dict[str, Integer]:
+        return EXACT_TYPES | {
+            "int": Integer(self.int_bits),
+            "unsigned int": Integer(self.int_bits, signed=False),
+            "uint_least8_t": Integer(self.char_bits, signed=False),
+        }
+
     def named(self, name: str) -> Integer:
         """The type of this name."""
-        if name in ("int", "unsigned int"):
-            return Integer(self.int_bits, name == "int")
-        if name == "uint_least8_t":
-            return Integer(self.char_bits, False)
-        if name in EXACT_TYPES:
-            return Integer(int(re.sub(r"\D", "", name)), not name.startswith("u"))
-        raise Unproved(f"the type {name} is not one that qsdgen uses")
+        if name not in self._types:
+            raise Unproved(f"the type {name} is not one that qsdgen uses")
+        return self._types[name]
 
     def promoted(self, kind: Integer) -> Integer:
         """C99 6.3.1.1: a type narrower than int becomes int."""
-        return Integer(self.int_bits) if kind.bits < self.int_bits else kind
+        return self._types["int"] if kind.bits < self.int_bits else kind
 
     def common(self, first: Integer, second: Integer) -> Integer:
         """C99 6.3.1.8: after promotion the wider type wins, and at equal width the unsigned one."""
@@ -58,10 +73,10 @@ class Processor:
         """C99 6.4.4.1: a decimal constant has the first of int, long and long long that holds it."""
         if re.fullmatch(r"(0|[1-9]\d{0,18})U?", text):
             value = int(text.removesuffix("U"))
+            signed = not text.endswith("U")
             for bits in (self.int_bits, 32, 64):
-                kind = Integer(bits, not text.endswith("U"))
-                if value <= kind.ends[1]:
-                    return value, kind
+                if value.bit_length() + signed <= bits:
+                    return value, _integer(bits, signed)
         raise Unproved(f"{text} is not a decimal constant that fits 64 bits")
 
 

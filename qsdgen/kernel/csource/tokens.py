@@ -9,6 +9,7 @@ puts it, or well inside a block comment.
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import NamedTuple
 
 from qsdgen.errors import ClaimError
@@ -156,6 +157,11 @@ def shown(tokens: Sequence[Token]) -> str:
     return f"`{words[:100]}`" if tokens else "the end of the file"
 
 
+@lru_cache(maxsize=256)
+def _words(code: str) -> tuple[str, ...]:
+    return tuple(texts(tokenise(code)))
+
+
 class Cursor:
     """Walks through tokens. What it looks for is given as C, in any layout."""
 
@@ -187,7 +193,7 @@ class Cursor:
 
     def take(self, code: str) -> bool:
         """Take the tokens of this code if they come next."""
-        return self.take_words(*texts(tokenise(code)))
+        return self.take_words(*_words(code))
 
     def expect(self, code: str) -> None:
         """Take the tokens of this code, which must come next."""

@@ -6,7 +6,6 @@ which can only make the reader refuse.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 from qsdgen.kernel.csource.tokens import Unproved
 
@@ -31,7 +30,7 @@ class Sum:
         """The unknown alone."""
         return Sum(0, frozenset({(unknown, 1)}))
 
-    @cached_property
+    @property
     def ends(self) -> tuple[int, int]:
         """The least and the greatest value, were the unknowns independent."""
         low = high = self.constant
