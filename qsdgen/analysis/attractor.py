@@ -23,6 +23,15 @@ from qsdgen.spec.types import Spec
 
 SECTOR_SHARES = (1.0, 0.9, 0.5)
 """Any multiple of S2 up to 1 gives a true bound. Less than all of it is tighter for a fast state."""
+_RATE_SHARES = (1e-4, 1e-8, 1e-12)
+"""Of rho: how much stricter the theorem is tried, to find a rate at which V falls between samples."""
+_SLACK = 1 + 1e-9
+"""Covers the rounding of the few float operations beside it."""
+_OUTLINE_POINTS = 129
+_FLATTEST = 1e-12
+"""An ellipsoid whose axes differ by more has no shadow that doubles can give."""
+_MOST_HALVINGS, _TIGHT = 400, 1.001
+"""Intervals are halved at most so often, and only while a bound is this many times a width that was seen."""
 
 
 class Attractor:
@@ -43,7 +52,7 @@ class Attractor:
         assert design.P is not None
         self._K, self._P, self._multipliers, self._spec = design.K, design.P, design.multipliers, design.spec
         rho = self._multipliers.rho
-        for share in (1e-4, 1e-8, 1e-12):
+        for share in _RATE_SHARES:
             # The proof needs M < 0 with (1 - rho) exp(-sigma T) in place of 1 - rho.
             stricter = replace(self._multipliers, rho=rho + share * rho)
             if theorem_holds(self._spec, design.K, design.P, stricter):
@@ -60,7 +69,7 @@ class Attractor:
             raise InputError(f"xi needs {size} entries, the states and then the held commands")
         if clocks.ndim and states.ndim > 1 and clocks.shape != states.shape[:-1]:
             raise InputError(f"tau has shape {clocks.shape}, but xi has {states.shape}")
-        if not ((clocks >= 0) & (clocks <= self._spec.period * (1 + 1e-9))).all():
+        if not ((clocks >= 0) & (clocks <= self._spec.period * _SLACK)).all():
             raise InputError(f"tau must lie between 0 and the period, {self._spec.period:g}")
         distinct, which = np.unique(clocks, return_inverse=True)
         shape = np.broadcast_shapes(clocks.shape, states.shape[:-1])
@@ -103,7 +112,7 @@ class Attractor:
             shapes = np.array([self._shadow(clock, pair) for clock in clocks])
         widths = np.sqrt(shapes[:, [0, 1], [0, 1]])
         lead = np.arccos(np.clip(shapes[:, 0, 1] / widths.prod(axis=1), -1, 1))[:, None]
-        angle = np.linspace(0, 2 * np.pi, 129) + np.zeros_like(lead)
+        angle = np.linspace(0, 2 * np.pi, _OUTLINE_POINTS) + np.zeros_like(lead)
         return widths[:, None] * np.stack([np.cos(angle), np.cos(angle - lead)], axis=-1)
 
     @cached_property
@@ -122,7 +131,7 @@ class Attractor:
         """
         K, P, multipliers = self._K, self._P, self._multipliers
         with balls.working_precision():
-            level = (balls.number(self.sigma) * self._spec.period * (1 + 1e-9)).exp()
+            level = (balls.number(self.sigma) * self._spec.period * _SLACK).exp()
             jump = balls.matrix(jump_matrix(K))
             supplies = [
                 supply_matrix(K, P, replace(multipliers, S2=multipliers.S2 * s)) for s in SECTOR_SHARES
@@ -149,7 +158,7 @@ class Attractor:
 
     def _shadow(self, clock: float, pair: list[int]) -> Array:
         _, lengths, axes = np.linalg.svd(self._root(clock) * self._sizes)
-        if not lengths[-1] > 1e-12 * lengths[0]:
+        if not lengths[-1] > _FLATTEST * lengths[0]:
             return np.full((2, 2), np.nan)
         rows = (self._sizes[:, None] * axes.T / lengths)[pair]
         return self._level * rows @ rows.T
@@ -181,12 +190,12 @@ def _widest(spec: Spec, period: Flow, W: balls.Balls) -> Array:
         heapq.heappush(intervals, (-urgency, next(order), level, shape, end, above))
 
     add(0, W, last)
-    for _ in range(400):
-        if -intervals[0][0] < 1.001:
+    for _ in range(_MOST_HALVINGS):
+        if -intervals[0][0] < _TIGHT:
             break
         _, _, level, shape, end, _ = heapq.heappop(intervals)
         halfway = moved(shape, steps[level + 1])
         seen = np.maximum(seen, widths(halfway)[:n])
         add(level + 1, shape, widths(halfway)[:n])
         add(level + 1, halfway, end)
-    return np.max([interval[-1] for interval in intervals], axis=0) * (1 + 1e-9)
+    return np.max([interval[-1] for interval in intervals], axis=0) * _SLACK

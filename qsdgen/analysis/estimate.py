@@ -14,7 +14,13 @@ from qsdgen.model.plant import Plant
 from qsdgen.numerics.linalg import spectral_radius
 
 DENSITY = 256
+"""Times in each octave of a response. A plant with more than `_MANY_STATES` gets half as many."""
+_MANY_STATES = 16
 _ROUGH_DENSITY, _ROUGH_FREQUENCIES = 32, 64
+_LEAST_DECAY = 1e-12
+"""Per period. A loop with less is not stable, as far as floats can tell."""
+_STABLE_ALONE = 1 - 1e-7
+"""A plant with a pole of larger magnitude is treated as an integrator."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +44,9 @@ def estimate_case(loop: Loop, weights: Array, rough: bool = False) -> Estimate:
     """The figures of one loop. `rough` ones take a fraction of the time, and serve to compare loops."""
     rows, n = loop.close(weights), loop.plant.spec.n
     sensitivity = sensitivity_of(loop, rows)
-    if sensitivity.decay * loop.plant.spec.period < 1e-12:
+    if sensitivity.decay * loop.plant.spec.period < _LEAST_DECAY:
         return Estimate(np.full(n, np.inf), np.full(len(loop.guarded), np.inf), sensitivity.decay, np.inf)
-    density = _ROUGH_DENSITY if rough else DENSITY if n <= 16 else DENSITY // 2
+    density = _ROUGH_DENSITY if rough else DENSITY if n <= _MANY_STATES else DENSITY // 2
     response = Response(loop, rows, loop.guarded, density)
     peak = float(sensitivity.peaks(_ROUGH_FREQUENCIES, 0.0)[1].max()) if rough else sensitivity.peak
     return Estimate(response.bounds, response.peak / loop.guard_limits, sensitivity.decay, peak)
@@ -65,7 +71,7 @@ def _has_ellipsoid(plant: Plant) -> bool:
 
 def sector_helps(plant: Plant) -> bool:
     """Whether the ellipsoid is likely to beat the sums: truncation, on a plant that is stable alone."""
-    return _has_ellipsoid(plant) and spectral_radius(plant.Phi) < 1 - 1e-7
+    return _has_ellipsoid(plant) and spectral_radius(plant.Phi) < _STABLE_ALONE
 
 
 def sector_problem(loop: Loop, rows: Array) -> tuple[invariant.Problem, Array]:

@@ -12,6 +12,20 @@ from qsdgen.model.design import Margins
 from qsdgen.model.loop import Loop
 
 _AROUND_A_POLE = np.array([-2.0, -0.7, 0.0, 0.7, 2.0])
+"""Frequencies beside a sharp pole's own, in units of its distance from the unit circle."""
+_SHARP = 0.3
+"""A pole is sharp if that distance is less than this share of its frequency."""
+_BELOW_SLOWEST, _LOWEST_FREQUENCIES = 0.05, (1e-10, 0.01)
+"""A grid begins at this share of the slowest pole's distance from 1, but within this range."""
+_RIVAL, _MOST_PEAKS = 0.8, 8
+"""A local maximum is followed if it has this share of the highest, and is among the so many highest."""
+_AROUND_A_PEAK = 11
+"""Frequencies between a maximum's two neighbours on the grid."""
+_PEAK_GRID, _MARGIN_GRID = 1200, 6000
+_DEADBEAT_DECAY = 30
+"""Per period: what a loop with every pole at 0 is said to have."""
+_LEAST_COMPLEMENT, _LEAST_GAIN_FACTOR = 1e-9, 1e-6
+"""Below these, a value of T and a critical gain factor are taken for 0, which limits no gain."""
 
 
 def _shares(count: int) -> Array:
@@ -42,8 +56,10 @@ class Sensitivity:
 
     @property
     def decay(self) -> float:
-        """Of the slowest pole, 1/s. A deadbeat loop is given 30 a period."""
-        return -math.log(max(np.abs(self.poles).max(), math.exp(-30))) / self.loop.plant.spec.period
+        """Of the slowest pole, 1/s."""
+        return (
+            -math.log(max(np.abs(self.poles).max(), math.exp(-_DEADBEAT_DECAY))) / self.loop.plant.spec.period
+        )
 
     def _delays(self, z: Any) -> Any:
         return z[:, None] ** -np.arange(len(self._into))
@@ -70,9 +86,10 @@ class Sensitivity:
     def grid(self, count: int) -> Array:
         """About `count` frequencies, and more around each lightly damped pole."""
         damping, angle = 1 - np.abs(self.poles), np.angle(self.poles)
-        sharp = damping < 0.3 * angle
+        sharp = damping < _SHARP * angle
         near = (angle[sharp, None] + damping[sharp, None] * _AROUND_A_POLE).ravel()
-        lowest = min(max(0.05 * np.abs(1 - self.poles).min(), 1e-10), 0.01)
+        lowest = float(np.clip(_BELOW_SLOWEST * np.abs(1 - self.poles).min(), *_LOWEST_FREQUENCIES))
+        # Three quarters are spaced geometrically, and the rest evenly.
         spread = [lowest * (math.pi / lowest) ** _shares(count * 3 // 4)[:-1], math.pi * _shares(count // 4)]
         return np.unique(np.clip(np.concatenate([near, *spread]), lowest, math.pi))
 
@@ -81,21 +98,31 @@ class Sensitivity:
         grid = self.grid(count)
         norms = self._norms(grid)
         padded = np.concatenate([[0.0], norms, [0.0]])
-        tops = np.flatnonzero((norms > padded[:-2]) & (norms >= padded[2:]) & (norms > 0.8 * norms.max()))
-        tops = tops[np.argsort(-norms[tops])[:8]]
+        tops = np.flatnonzero((norms > padded[:-2]) & (norms >= padded[2:]) & (norms > _RIVAL * norms.max()))
+        tops = tops[np.argsort(-norms[tops])[:_MOST_PEAKS]]
         if norms.max() < floor:
             return grid[tops], norms[tops]
-        fine = np.interp(tops[:, None] + 2 * _shares(11) - 1, np.arange(len(grid)), grid)
+        fine = np.interp(tops[:, None] + 2 * _shares(_AROUND_A_PEAK) - 1, np.arange(len(grid)), grid)
         heights = self._norms(fine.ravel()).reshape(fine.shape)
         return fine[np.arange(len(tops)), heights.argmax(axis=1)], heights.max(axis=1)
 
     @property
     def peak(self) -> float:
         """The peak of |S|, on a fine grid."""
-        return float(self.peaks(1200, 0.0)[1].max())
+        return float(self.peaks(_PEAK_GRID, 0.0)[1].max())
 
     def pull_back(self, frequencies: Array, by_height: Array) -> Array:
-        """A gradient with respect to |S| at some frequencies, as one with respect to the loop's rows."""
+        """A gradient with respect to |S| at some frequencies, as one with respect to the loop's rows.
+
+        With u and v the leading singular vectors of S, d|S| = Re(u* dS v). At a peak, the move of its
+        frequency adds nothing to first order. With R = (z I - A)^-1, whose differential is R dA R,
+
+            dS = dF R Gamma + F R dA R Gamma + (dF_e + F R dA_e) z^-lag E,
+
+        where F_e and A_e are the columns of the sensors' errors, and E is the feedthrough in their units.
+        So each gradient is the real part of an outer product: `left` = u* or `by_state` = u* F R, times
+        `right` = R Gamma v or `errors` = z^-lag E v.
+        """
         loop, z = self.loop, np.exp(1j * frequencies)
         resolvent = np.linalg.inv(z[:, None, None] * np.eye(len(self.A)) - self.A)
         states = resolvent @ np.tensordot(self._delays(z), self.Gamma, 1)
@@ -150,13 +177,13 @@ def _crossings(values: Array, *others: Any) -> list[Any]:
 def margins(loop: Loop, rows: Array) -> Margins:
     """Classical margins of a stable loop, opened at one actuator at a time."""
     sensitivity = sensitivity_of(loop, rows)
-    grid = np.concatenate([[0.0], sensitivity.grid(6000)])
+    grid = np.concatenate([[0.0], sensitivity.grid(_MARGIN_GRID)])
     factors, phases, delays = [], [], []
     for S in np.diagonal(sensitivity.at(grid), axis1=1, axis2=2).T:
         # With T = 1 - S and L = T / S, a gain factor g is critical where g = 1 - 1 / T is real.
         T = 1 - S
         real = np.concatenate([_crossings(T.imag[1:-1], T[1:-1])[0], T[[0, -1]]]).real
-        factors += (1 - 1 / real[np.abs(real) > 1e-9]).tolist()
+        factors += (1 - 1 / real[np.abs(real) > _LEAST_COMPLEMENT]).tolist()
         unity, frequency = _crossings(np.abs(T) - np.abs(S), T * S.conj(), grid)
         lag = np.angle(-unity)
         phases += np.degrees(np.abs(lag)).tolist()
@@ -164,7 +191,7 @@ def margins(loop: Loop, rows: Array) -> Margins:
     return Margins(
         decay=sensitivity.decay,
         peak_sensitivity=sensitivity.peak,
-        gain_down=max((g for g in factors if 1e-6 < g < 1), default=None),
+        gain_down=max((g for g in factors if _LEAST_GAIN_FACTOR < g < 1), default=None),
         gain_up=min((g for g in factors if g > 1), default=None),
         phase=min(phases, default=None),
         delay=min(delays, default=None),

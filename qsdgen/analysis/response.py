@@ -2,7 +2,13 @@
 
 Time is sampled at every step at first, and half as densely with each octave, so the cost grows with
 the logarithm of the settling time. These figures steer the design; the proof sums every step.
-Arrays over time are row x column x time.
+Arrays over time are row x column x time. A **swing** is the difference of two successive commands, which
+bounds what their jitter does: see `kernel.channels`.
+
+A name `by_x` is the gradient of some final value with respect to x, and has the shape of x. Each
+`pull_back` undoes its class's steps in reverse order, with one rule: where Y = M X,
+
+    by_M += by_Y X'    and    by_X += M' by_Y.
 """
 
 import numpy as np
@@ -10,9 +16,18 @@ import numpy as np
 from qsdgen.common import Array
 from qsdgen.model.delay import DelayedTrajectory
 from qsdgen.model.loop import Loop
+from qsdgen.numerics.linalg import TINY
 
 _OCTAVES = 24
+"""The most that a trajectory is followed for. No slower loop can be proved."""
+_DIED_OUT = 1e-5
+"""A trajectory ends once a power of A shrinks every state to this share of its largest size."""
+_LEAST_SIZE = 1e-9
+"""A state counts as at least this share of the largest, so that one which nothing excites can die out too."""
 _JITTER_ROUNDS = 24
+"""Terms of the geometric series by which jitter feeds the swings that bound it."""
+_ACTIVE = 1e-6
+"""An output with less than this share of the largest effect on the value is left out of the gradient."""
 _SIDES = np.array([1.0, -1.0])
 
 
@@ -25,7 +40,15 @@ def _times(matrix: Array, array: Array) -> Array:
 
 
 class Trajectory:
-    """A^k X at the first 2 `density` steps, then at `density` steps in each octave until A^k has died out."""
+    """A^k X at the first 2 `density` steps, then at `density` steps in each octave until A^k has died out.
+
+    A window of states is doubled again and again. With M the power of A that spans it,
+
+        late = M early,    window = [early, late],    next M = M M.
+
+    At first `early` is the whole window. Once that has 2 `density` entries it is every other one, and
+    each `late` is an octave. `weights` are those of the trapezoid rule on these times.
+    """
 
     def __init__(self, A: Array, X: Array, moving: int, density: int) -> None:
         self.powers, self.density = [A], density
@@ -33,10 +56,10 @@ class Trajectory:
         window = X[:, :, None]
         while window.shape[2] < 2 * density:
             window = np.concatenate([window, self._advance(window)], axis=2)
-        pieces, largest = [window], np.abs(_flat(window[:moving])).max(axis=1) + 1e-300
-        sizes = np.maximum(largest, 1e-9 * largest.max())
+        pieces, largest = [window], np.abs(_flat(window[:moving])).max(axis=1) + TINY
+        sizes = np.maximum(largest, _LEAST_SIZE * largest.max())
         for _ in range(_OCTAVES):
-            if (np.abs(self.powers[-1][:moving, :moving]) @ sizes <= 1e-5 * sizes).all():
+            if (np.abs(self.powers[-1][:moving, :moving]) @ sizes <= _DIED_OUT * sizes).all():
                 break
             early = np.ascontiguousarray(window[:, :, ::2])
             pieces.append(self._advance(early))
@@ -52,7 +75,12 @@ class Trajectory:
         return _times(power, states)
 
     def pull_back(self, gradient: Array) -> tuple[Array, Array]:
-        """A gradient with respect to `states`, as gradients with respect to A and X."""
+        """A gradient with respect to `states`, as gradients with respect to A and X.
+
+        Each doubling is undone in turn, with `window` holding the gradient by the window of that stage:
+
+            by_M = by_next_M M' + M' by_next_M + by_late early',    by_early += M' by_late.
+        """
         density, by_power = self.density, np.zeros(self.powers[0].shape)
         window, end = np.zeros((*gradient.shape[:2], 2 * density)), gradient.shape[2]
         for power, operand in zip(self.powers[-2::-1], self.operands[::-1], strict=True):
@@ -76,6 +104,16 @@ class Response:
 
     The points are those of every `stride`-th instant; with a stride of 0 there are none. A peak is
     that of the worse side, by `loop.side_weights`. A loop with a long dead time has no gradients.
+
+    The loop is z+ = A z + B w, an output is c z + d w, and z starts at S s for some s within 1. Then
+
+        sums[output, j] = |d_j| + the sum over k of |c A^k B_j|,
+        free peak       = the largest over k of the sum over j of |c A^k S_j|,
+        sizes           = fixed + scaled @ swings,    where swings = sums @ sizes (+ their free peak),
+        ripple          = sums @ sizes + the sum over the constants j of |c A^inf S_j|,
+        peak            = sums @ sizes + free peak.
+
+    A column of S that is exactly 1 keeps its sign, so it adds to one side and takes from the other.
     """
 
     def __init__(self, loop: Loop, rows: Array, watched: Array, density: int, stride: int = 1) -> None:
@@ -131,29 +169,37 @@ class Response:
         return self.ripple.reshape(-1, self.loop.plant.spec.n).max(axis=0)
 
     def pull_back(self, by_ripple: Array, by_peak: Array) -> Array:
-        """Gradients with respect to `ripple` and `peak`, as one with respect to the loop's rows."""
+        """Gradients with respect to `ripple` and `peak`, as one with respect to the loop's rows.
+
+        An absolute value passes on its sign, and a maximum passes everything to where it is reached.
+        """
         assert isinstance(self.path, Trajectory)
         rows, size, swings, by_peak = self.rows, self.loop.size, self.swings, by_peak * self.factors
+        # total = sums @ sizes, in two columns: settled for a ripple, and at the peak for a peak.
         by_total = np.zeros((len(self.outputs), 2))
         by_total[: swings.start, 0], by_total[swings.stop :, 1] = by_ripple, by_peak
         by_sums = by_total @ self.sizes.T
+        # sizes = fixed + scaled @ last round, and each round = drive + feedback @ the one before.
         by_round = self.scaled.T @ self.sums.T @ by_total
         by_drive, by_feedback = by_round, np.zeros(self.feedback.shape)
         for earlier in self.rounds[-2::-1]:
             by_feedback += by_round @ earlier.T
             by_round = self.feedback.T @ by_round
             by_drive = by_drive + by_round
+        # drive = the swings' sums @ fixed (+ their free peak), and feedback = their sums @ scaled.
         by_sums[swings] += np.outer(by_drive.sum(axis=1), self.fixed) + by_feedback @ self.scaled.T
 
+        # sums = |seen| @ weights + |d|, and seen = c @ impulses.
         gradient, by_states = np.zeros(rows.shape), np.zeros(self.path.states.shape)
         effect = (by_sums * self.sums).sum(axis=1)
-        active = np.flatnonzero(effect > 1e-6 * effect.max())
+        active = np.flatnonzero(effect > _ACTIVE * effect.max())
         outputs, by_seen = self.outputs[active], by_sums[active, :, None] * self.path.weights
         by_seen *= np.copysign(1.0, self.seen[active])
         gradient[outputs, size:] = np.sign(rows[outputs, size:]) * by_sums[active]
         gradient[outputs, :size] = _flat(by_seen) @ _flat(self.impulses).T
         by_states[:, : self.channels] = _times(rows[outputs, :size].T, by_seen)
 
+        # A free peak is signs . (c @ free) at its worst time.
         by_free = by_states[:, self.channels :]
         by_worst = np.sign(self.at_worst)
         by_worst[:, self.loop.either_sign :] = _SIDES[self.side, None]
@@ -161,10 +207,12 @@ class Response:
         gradient[self.transient, :size] += np.einsum("sjo,oj->os", self.free[:, :, self.worst_time], by_worst)
         for output, time, signs in zip(self.transient, self.worst_time, by_worst, strict=True):
             by_free[:, :, time] += rows[output, :size, None] * signs
+        # An offset is c @ free at the last time.
         by_offsets = np.sign(self.offsets) * by_ripple[:, None]
         gradient[self.points, :size] += by_offsets @ self.free[:, self.loads, -1].T
         by_free[:, self.loads, -1] += rows[self.points, :size].T @ by_offsets
 
+        # The trajectory is that of A from [B, S], and S is no part of the rows.
         by_state_matrix, by_columns = self.path.pull_back(by_states)
         gradient[:size] += np.hstack([by_state_matrix, by_columns[:, : self.channels]])
         return gradient

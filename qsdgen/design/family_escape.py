@@ -65,7 +65,7 @@ class _Runs:
         assert self.spec.equations is not None
         return evaluate(self.spec.equations, x, u, self.load, self.parameters)
 
-    def within_reach(self, x: Array) -> Array:
+    def is_followed(self, x: Array) -> Array:
         """Whether each state is still followed."""
         return np.abs(x - self.spec.operating_state[:, None]) < _FAR * self.unit[:, None]
 
@@ -77,7 +77,7 @@ class _Runs:
         def rates(flat: Array, _: float) -> Array:
             state = flat.reshape(x.T.shape).T
             found = self.stretch * self.evaluate(state, u)[0]
-            return np.where(self.within_reach(state).all(axis=0) & np.isfinite(found), found, 0.0).T.ravel()
+            return np.where(self.is_followed(state).all(axis=0) & np.isfinite(found), found, 0.0).T.ravel()
 
         band, floor = len(x) - 1, _TOLERANCE * np.tile(self.unit, x.shape[1])
         path = odeint(
@@ -90,7 +90,7 @@ class _Runs:
         spec = self.spec
         defined = np.isfinite(self.evaluate(x, u)[0]).all(axis=0) & np.isfinite(readings).all(axis=0)
         checks = [
-            (f"{name} runs away", ok) for name, ok in zip(spec.states, self.within_reach(x), strict=True)
+            (f"{name} runs away", ok) for name, ok in zip(spec.states, self.is_followed(x), strict=True)
         ]
         checks.append(("plant.equations have no value", defined))
         for template, names, bank, counts in (

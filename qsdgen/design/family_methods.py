@@ -17,10 +17,10 @@ from qsdgen.design.family import Caution, Family
 from qsdgen.design.family_advice import require_stable, too_slow
 from qsdgen.design.family_survey import Survey
 from qsdgen.design.given import given_candidate
-from qsdgen.design.hasten import slowest_decay
 from qsdgen.design.layout import Gains, Layout
 from qsdgen.design.optimal import Search
 from qsdgen.design.search import TooSlowError
+from qsdgen.design.speed_up import slowest_decay
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant, dead_periods
 from qsdgen.spec.types import Spec

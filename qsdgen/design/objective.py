@@ -125,7 +125,7 @@ class Objective:
         by_rows[loop.commands] += by.a[-len(loop.commands) :]
         by_size = (by.b - by.a)[loop.size - loop.moving :][: len(loop.channels)]
         by_rows[loop.swings] += loop.swing_sizes.T @ by_size
-        figure = math.log(ellipsoid.bounds.max()) - invariant.HASTE * math.log(ellipsoid.rho)
+        figure = math.log(ellipsoid.bounds.max()) - invariant.SETTLING_WEIGHT * math.log(ellipsoid.rho)
         return value, figure, by_multipliers
 
     def thin_out(self, weights: Array) -> None:

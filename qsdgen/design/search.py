@@ -7,8 +7,8 @@ from qsdgen.common import Progress
 from qsdgen.design import goals, headroom
 from qsdgen.design.coordinates import Freedom
 from qsdgen.design.family_survey import Survey
-from qsdgen.design.hasten import hasten, slowest_decay
 from qsdgen.design.objective import SENSITIVITY_MARGIN, Aim, Objective, Trial
+from qsdgen.design.speed_up import slowest_decay, speed_up
 from qsdgen.errors import InfeasibleError
 from qsdgen.model.loop import Loop
 
@@ -77,10 +77,10 @@ class Course:
     ) -> tuple[Trial, float]:
         return self.freedom.descend(objective, self.loop, trial, iterations, tolerance)
 
-    def _hastened(self, trials: list[Trial]) -> list[Trial]:
+    def _sped_up(self, trials: list[Trial]) -> list[Trial]:
         """Those of the trials that can be brought within the decay goal. Raises TooSlowError if none can."""
         goal = _DECAY_CLEARANCE * self.decay
-        found = [hasten(self.freedom, self.loop, self.frame.amplitude, trial, goal) for trial in trials]
+        found = [speed_up(self.freedom, self.loop, self.frame.amplitude, trial, goal) for trial in trials]
         fast = [trial for trial, decay in found if decay > (self.decay + goal) / 2]
         if not fast:
             raise TooSlowError(*max(found, key=lambda each: each[1]))
@@ -95,7 +95,7 @@ class Course:
         outside = [start for value, start in judged if value == math.inf]
         outside.sort(key=lambda start: -slowest_decay(self.loop, start.weights))
         try:
-            return inside + self._hastened(outside[: _SCOUTS - len(inside)]) if outside else inside
+            return inside + self._sped_up(outside[: _SCOUTS - len(inside)]) if outside else inside
         except TooSlowError:
             if inside:
                 return inside
@@ -110,7 +110,7 @@ class Course:
         while objective.loop is not self.loop:
             objective.loop = self.loop
             if objective.judge(trial)[0] == math.inf:
-                trial = self._hastened([trial])[0]
+                trial = self._sped_up([trial])[0]
                 self.survey.review(trial.weights)
         objective.best = min(
             objective.judge(objective.best)[1], objective.judge(trial)[1], key=lambda t: t.rank

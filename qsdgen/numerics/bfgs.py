@@ -13,6 +13,19 @@ from qsdgen.common import Array
 Objective = Callable[[Array], tuple[float, Callable[[], Array]]]
 """Gives the value, and a way to the gradient. Raises LinAlgError off its domain."""
 
+_DECREASE, _CURVATURE = 1e-4, 0.9
+"""Wolfe's conditions: a step gains the first share of what the slope promises, and leaves the second."""
+_TRIALS, _TRIALS_FOR_CURVATURE = 20, 6
+"""A line search gives up after the first number of lengths. After the second, any decrease will do."""
+_STRETCH = 4
+"""The factor by which a length grows or shrinks until the conditions are bracketed."""
+_FIRST_STEP = 0.1
+"""The length of the first step. Callers scale their unknowns so that 1 is a large change."""
+_PATIENCE = (6, 15)
+"""Progress is judged over as many iterations as there are unknowns, within this range."""
+_LEAST_GRADIENT, _LEAST_CURVATURE = 1e-12, 1e-14
+"""Below these, a gradient or a curvature is rounding noise."""
+
 
 def value_at(function: Objective, point: Array) -> tuple[float, Callable[[], Array]]:
     """The function's result, or an infinite value off its domain."""
@@ -26,18 +39,18 @@ def _line_search(
     function: Objective, point: Array, value: float, slope: float, direction: Array
 ) -> tuple[Array, float, Array] | None:
     low, high, length, found = 0.0, np.inf, 1.0, None
-    for trial in range(20):
+    for trial in range(_TRIALS):
         moved = point + length * direction
         new_value, differentiate = value_at(function, moved)
-        if new_value <= value + 1e-4 * length * slope and np.isfinite(gradient := differentiate()).all():
+        if new_value <= value + _DECREASE * length * slope and np.isfinite(gradient := differentiate()).all():
             low, found = length, (moved, new_value, gradient)
-            if gradient @ direction >= 0.9 * slope:
+            if gradient @ direction >= _CURVATURE * slope:
                 break
         else:
             high = length
-        if found and trial > 6:
+        if found and trial > _TRIALS_FOR_CURVATURE:
             break
-        length = 4 * length if high == np.inf else (low + high) / 2 if low else high / 4
+        length = _STRETCH * length if high == np.inf else (low + high) / 2 if low else high / _STRETCH
     return found
 
 
@@ -46,10 +59,10 @@ def minimize(function: Objective, point: Array, iterations: int, tolerance: floa
     value, differentiate = value_at(function, point)
     if not np.isfinite(value) or not iterations:
         return point, value
-    gradient, patience = differentiate(), min(max(len(point), 6), 15)
+    gradient, patience = differentiate(), int(np.clip(len(point), *_PATIENCE))
     # The inverse Hessian is scale * I + left' right + right' left, so memory is linear in the unknowns.
     left, right = np.zeros((2, iterations, len(point)))
-    scale, rank, history = 0.1 / max(float(np.linalg.norm(gradient)), 1e-12), 0, [value]
+    scale, rank, history = _FIRST_STEP / max(float(np.linalg.norm(gradient)), _LEAST_GRADIENT), 0, [value]
 
     def inverse_hessian(vector: Array) -> Array:
         return scale * vector + (right[:rank] @ vector) @ left[:rank] + (left[:rank] @ vector) @ right[:rank]
@@ -66,9 +79,11 @@ def minimize(function: Objective, point: Array, iterations: int, tolerance: floa
         if len(history) > patience and history[-1 - patience] - value < tolerance:
             break
         curvature = float(step @ change)
-        if curvature > 1e-14:
+        if curvature > _LEAST_CURVATURE:
             if rank == 0:
                 scale = max(scale, curvature / float(change @ change))
+            # With s the step, y the change and c = s . y, the update of H is
+            # (1 + y' H y / c) s s' / c - (H y s' + s y' H) / c, which is left right' + right left'.
             image = inverse_hessian(change)
             left[rank] = step / curvature
             right[rank] = step * (1 + change @ image / curvature) / 2 - image

@@ -29,7 +29,7 @@ class _ArrivedError(Exception):
         self.trial = trial
 
 
-def hasten(freedom: Freedom, loop: Loop, sizes: Array, trial: Trial, goal: float) -> tuple[Trial, float]:
+def speed_up(freedom: Freedom, loop: Loop, sizes: Array, trial: Trial, goal: float) -> tuple[Trial, float]:
     """A trial near this one that decays at `goal`, or else the fastest found; and its decay.
 
     This is the method of centres. The `decay_barrier` is put just below the decay that the trial has,
