@@ -1,9 +1,11 @@
 """Splits each state's bound among its causes. It explains a claim and is no part of the proof."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from qsdgen.common import Array
-from qsdgen.kernel.channels import channel_sizes, fixed_sizes
+from qsdgen.kernel.channels import Channel, channel_sizes, fixed_sizes
 from qsdgen.kernel.ellipsoid import Ellipsoid
 from qsdgen.kernel.exact import Proof
 from qsdgen.kernel.program import ACTUATOR_SATURATED, Program
@@ -11,6 +13,8 @@ from qsdgen.kernel.system import CONSTANTS
 from qsdgen.spec.types import Spec
 
 ARITHMETIC = "arithmetic"
+TOLERANCES = "tolerances"
+NONLINEARITY = "nonlinearity"
 MARGIN = "settling and gaps"
 """What is left of the transient at `settle_time`, and the remainder between the grid's instants."""
 
@@ -31,13 +35,14 @@ def _quantizers(program: Program) -> list[int]:
     return rows
 
 
-def _causes(spec: Spec, program: Program, proof: Proof) -> dict[str, Array]:
-    """For each cause, its share of the load and of each channel."""
-    system = proof.system
-    one = np.eye(1 + len(system.channels))
-    sensors, roundings, generators = np.split(one[1:], [spec.p, spec.p + len(system.rounded)])
+def channel_causes(
+    spec: Spec, program: Program, rows: Sequence[int], pushes: Sequence[Channel], has_offset: bool
+) -> dict[str, Array]:
+    """For each cause, its share of the offset, and of the channels of the sensors, `rows` and `pushes`."""
+    one = np.eye(1 + spec.p + len(rows) + len(pushes))
+    sensors, roundings, generators = np.split(one[1:], [spec.p, spec.p + len(rows)])
     noisy = spec.noise / (spec.noise + spec.sensor.step / 2)
-    quantizers, rounded = _quantizers(program), np.array(system.rounded)
+    quantizers, rounded = _quantizers(program), np.array(rows)
     named = [
         (f"actuator {name}", (rounded == row) @ roundings)
         for name, row in zip(spec.inputs, quantizers, strict=True)
@@ -45,10 +50,11 @@ def _causes(spec: Spec, program: Program, proof: Proof) -> dict[str, Array]:
     named += [
         (f"sensor {name}", (1 - noisy[j]) * sensors[j]) for j, (name, _) in enumerate(spec.sensor_labels)
     ]
-    jitter = fixed_sizes(system.plant.generators) == 0
+    jitter = fixed_sizes(pushes) == 0
     named += [("noise", noisy @ sensors), (ARITHMETIC, ~np.isin(rounded, quantizers) @ roundings)]
     optional = [("disturbance", ~jitter @ generators), ("jitter", jitter @ generators)]
-    optional.append(("load", one[0] * bool(spec.load.any() and not spec.tracked)))
+    loaded = spec.load.any() and not spec.tracked
+    optional.append(("load" if loaded else "offset", one[0] * (loaded or has_offset)))
     causes: dict[str, Array] = {}
     for name, shares in named + [(name, shares) for name, shares in optional if shares.any()]:
         causes[name] = causes.get(name, 0.0) + shares
@@ -80,6 +86,8 @@ def error_budget(
         weights = np.append(loads.sum(), channels * sizes**2)
         parts = np.where(by_sums[:, None], parts, np.outer(final[rows], weights / weights.sum()))
     parts *= np.minimum(spec.scale, bound / (parts.sum(axis=1) + 1e-300))[:, None]
-    budget = {name: parts @ shares for name, shares in _causes(spec, program, proof).items()}
+    has_offset = bool(np.any(offsets > 0.01 * final[rows]))
+    causes = channel_causes(spec, program, system.rounded, system.plant.generators, has_offset)
+    budget = {name: parts @ shares for name, shares in causes.items()}
     budget[MARGIN] = np.maximum(bound - sum(budget.values()), 0.0)
     return budget

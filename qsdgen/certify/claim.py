@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from qsdgen.kernel.checker import verify
+from qsdgen.kernel.checker import AnyWitness, verify
 from qsdgen.kernel.claim import Claim
-from qsdgen.kernel.exact import Witness
 from qsdgen.kernel.program import Program
 from qsdgen.spec.types import Spec
 
@@ -23,6 +22,6 @@ class Certified:
         assert self.spec.scale is not None
         return float((self.claim.bound / self.spec.scale).max())
 
-    def verify(self, witness: Witness) -> None:
+    def verify(self, witness: AnyWitness) -> None:
         """Return if the kernel proves the claim; otherwise raise ClaimError with the reason."""
         verify(self.spec, self.program, self.claim, witness)

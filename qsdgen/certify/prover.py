@@ -2,14 +2,16 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
 from qsdgen.analysis import invariant
 from qsdgen.certify.budget import error_budget
+from qsdgen.certify.certificate import SLACK, Certificate, settle_step, time_of
 from qsdgen.certify.claim import Certified
+from qsdgen.certify.family.prover import prove_by_cells
 from qsdgen.common import Array, Progress
 from qsdgen.errors import ClaimError
 from qsdgen.kernel import balls
@@ -25,22 +27,12 @@ from qsdgen.kernel.system import CONSTANTS, System, assemble
 from qsdgen.numerics.linalg import spectral_radius
 from qsdgen.spec.types import Spec
 
-_SLACK = 1 + 1e-5
-"""Lets another machine, whose floats round otherwise, verify the same claim."""
+LONGEST_EXACT_DELAY = 12
+"""In periods. The exact proof's cost grows with the cube of the delay, and that by cells only linearly."""
 _SAG = 1.5e-3
 """The share of a bound that the remainder between the grid's instants may take."""
 _MOST_WORK = 2e11
 """Steps times rows times columns of the sums: a few minutes."""
-
-
-@dataclass(frozen=True, eq=False)
-class Certificate:
-    """A claim, its witness, and where each state's bound comes from."""
-
-    certified: Certified
-    witness: Witness
-    budget: dict[str, Array]
-    proofs: tuple[str, ...]
 
 
 def _block_length(system: System) -> int:
@@ -107,23 +99,11 @@ def _find_ellipsoid(proof: Proof) -> Ellipsoid | None:
 
 
 def _settle_step(proof: Proof) -> int:
-    """The step that best trades time against the bounds: doubling it must buy 3% of some bound."""
-    final, last = proof.bound(2**62), (len(proof.sums.values) - 1) * proof.sums.block
-    floor = 1e-3 * final.max() + 1e-7
+    last = (len(proof.sums.values) - 1) * proof.sums.block
     steps = list(range(0, last + 1, proof.sums.block))
-    if proof.ellipsoid:
+    if proof.ellipsoid:  # it may go on shrinking long after the sums have settled
         steps += [math.ceil(last * 1.03**k) for k in range(1, 200)]
-
-    def cost(step: int) -> float:
-        excess = np.log((proof.bound(step) + floor) / (final + floor)).max()
-        return excess + invariant.HASTE * math.log(step + 1)
-
-    return min(steps, key=cost)
-
-
-def _time_of(step: int, period: float) -> float:
-    exact = step * exact_time(period)
-    return float(exact) if exact_time(float(exact)) >= exact else math.nextafter(float(exact), math.inf)
+    return settle_step(proof.bound, steps)
 
 
 def _written_rest(spec: Spec, system: System) -> tuple[Array, Array | None]:
@@ -143,12 +123,10 @@ def _written_rest(spec: Spec, system: System) -> tuple[Array, Array | None]:
     return rest, by_constants[:, count] * spec.scale - rest @ given[:count, count]
 
 
-def _prove(spec: Spec, program: Program, progress: Progress) -> Certificate:
+def _prove_exactly(spec: Spec, program: Program, progress: Progress) -> Certificate:
     assert spec.start is not None
     assert spec.scale is not None
     progress("proving: impulse sums")
-    if spec.is_family:
-        raise ClaimError("this proof is for an exact linear plant")
     pieces = usual_pieces(spec)
     system = assemble(spec, program, spec.start, pieces)
     block, coarsest = _block_length(system), 2 if len(system.plant.segments) == 1 else 1
@@ -165,10 +143,10 @@ def _prove(spec: Spec, program: Program, progress: Progress) -> Certificate:
 
     step = _settle_step(proof)
     rest, rest_offset = _written_rest(spec, system)
-    peak = (proof.peak() + 1e-15) * spec.scale * _SLACK
-    claim = Claim(spec.start, peak, _time_of(step, spec.period), rest, peak, rest_offset)
-    bound = ((proof.bound(step) + 1e-15) * spec.scale + 2 * misplacement(spec, system, claim)) * _SLACK
-    by_sums = proof.grid.bound(proof.sums.from_step(step)) <= proof.bound(step) * _SLACK
+    peak = (proof.peak() + 1e-15) * spec.scale * SLACK
+    claim = Claim(spec.start, peak, time_of(step, spec), rest, peak, rest_offset)
+    bound = ((proof.bound(step) + 1e-15) * spec.scale + 2 * misplacement(spec, system, claim)) * SLACK
+    by_sums = proof.grid.bound(proof.sums.from_step(step)) <= proof.bound(step) * SLACK
     if by_sums.all():
         ellipsoid = None
     return Certificate(
@@ -181,10 +159,12 @@ def _prove(spec: Spec, program: Program, progress: Progress) -> Certificate:
 
 def prove(spec: Spec, program: Program, progress: Progress) -> Certificate:
     """A certificate for `spec.start`. Raises ClaimError with what stands in the way."""
+    latest = exact_time(spec.delay) + exact_time(spec.jitter)
+    by_cells = spec.is_family or latest > LONGEST_EXACT_DELAY * exact_time(spec.period)
     with balls.working_precision(), np.errstate(all="ignore"):
         try:
-            certificate = _prove(spec, program, progress)
-        except (ZeroDivisionError, np.linalg.LinAlgError) as error:
+            certificate = (prove_by_cells if by_cells else _prove_exactly)(spec, program, progress)
+        except (ZeroDivisionError, OverflowError, np.linalg.LinAlgError) as error:
             raise ClaimError("the loop has a pole at 1") from error
     if not np.isfinite(certificate.certified.claim.bound).all():
         raise ClaimError("the plant moves too fast between samples for a bound to be proved")

@@ -19,6 +19,7 @@ from qsdgen.certify.fields import matrix, typed, vector
 from qsdgen.certify.witness_data import witness_from_data, witness_to_data
 from qsdgen.common import VERSION, Array
 from qsdgen.errors import ClaimError, InputError
+from qsdgen.kernel.checker import AnyWitness
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.ellipsoid import Ellipsoid
 from qsdgen.kernel.exact import Witness
@@ -50,7 +51,7 @@ class Record:
 
     design: Design
     certified: Certified
-    witness: Witness
+    witness: AnyWitness
     budget: dict[str, Array]
     """Each cause's part of each state's bound, in the spec's units."""
     proofs: tuple[str, ...]
@@ -61,7 +62,7 @@ class Record:
     @property
     def ellipsoid(self) -> Ellipsoid | None:
         """The ellipsoid of the proof, where some state's bound rests on it."""
-        return self.witness.ellipsoid
+        return self.witness.ellipsoid if isinstance(self.witness, Witness) else None
 
 
 def _listed(array: Array | None) -> Any:

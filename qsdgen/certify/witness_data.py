@@ -1,14 +1,20 @@
 """The `witness` of design.json. The kernel trusts none of it, so only its types are checked here."""
 
+import json
+from dataclasses import asdict
 from typing import Any
 
 from qsdgen.certify.fields import matrix, typed, vector
+from qsdgen.kernel.checker import AnyWitness
 from qsdgen.kernel.ellipsoid import Ellipsoid
 from qsdgen.kernel.exact import Witness
+from qsdgen.kernel.family.cells import Cell, Cut
 
 
-def witness_to_data(witness: Witness) -> dict[str, Any]:
+def witness_to_data(witness: AnyWitness) -> dict[str, Any]:
     """Ready for JSON."""
+    if not isinstance(witness, Witness):
+        return {"cells": json.loads(json.dumps(asdict(witness)))}
     ellipsoid = witness.ellipsoid and {
         "root": witness.ellipsoid.root.tolist(),
         "rho": witness.ellipsoid.rho,
@@ -23,8 +29,10 @@ def witness_to_data(witness: Witness) -> dict[str, Any]:
     }
 
 
-def witness_from_data(data: dict[str, Any]) -> Witness:
+def witness_from_data(data: dict[str, Any]) -> AnyWitness:
     """The inverse of `witness_to_data`, for every format."""
+    if "cells" in data:
+        return typed(Cut | Cell, data, "cells")
     ellipsoid = None
     if found := data["ellipsoid"]:
         ellipsoid = Ellipsoid(matrix(found, "root"), typed(float, found, "rho"), vector(found, "multipliers"))

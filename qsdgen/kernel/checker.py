@@ -12,10 +12,14 @@ from qsdgen.kernel import balls
 from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.exact import Proof, Witness, misplacement
+from qsdgen.kernel.family.cells import Cell, Cut
 from qsdgen.kernel.problem import Problem, exact_time
 from qsdgen.kernel.program import Program
 from qsdgen.kernel.sampled import usual_pieces
 from qsdgen.kernel.system import assemble
+
+AnyWitness = Witness | Cut | Cell
+"""For the proof of an exact linear plant, or for that of a family."""
 
 
 def longest_period(problem: Problem) -> Fraction:
@@ -39,10 +43,19 @@ def _require_well_formed(problem: Problem, claim: Claim) -> None:
 
 
 def _proved(
-    problem: Problem, program: Program, claim: Claim, witness: Witness, step: int
+    problem: Problem, program: Program, claim: Claim, witness: AnyWitness, step: int
 ) -> tuple[Array, Array]:
     """The bound from this step on, and the peak, both in the spec's units."""
     assert problem.scale is not None
+    if not isinstance(witness, Witness):
+        if claim.rest is not None or claim.rest_offset is not None:
+            raise ClaimError(
+                "the claim writes down a rest point, which a certificate of cells cannot confirm"
+            )
+        from qsdgen.kernel.family.proof import prove_family  # it needs scipy, which is slow to import
+
+        bound, peak = prove_family(problem, program, claim.start, witness, step)
+        return balls.inflate(bound * problem.scale), balls.inflate(peak * problem.scale)
     if problem.is_family:
         raise ClaimError("the certificate is for an exact linear plant, which this is not")
     pieces = usual_pieces(problem) if witness.pieces is None else witness.pieces
@@ -60,7 +73,7 @@ def _require_within(problem: Problem, what: str, proved: Array, claimed: Array) 
             )
 
 
-def verify(problem: Problem, program: Program, claim: Claim, witness: Witness) -> None:
+def verify(problem: Problem, program: Program, claim: Claim, witness: AnyWitness) -> None:
     """Return if the claim is a theorem about the program; otherwise raise ClaimError with the reason."""
     _require_well_formed(problem, claim)
     # The period that begins with this step is the earliest in which settle_time can fall.

@@ -1,0 +1,1 @@
+"""Finds a witness for the kernel's proof of a family. Nothing here is trusted."""

@@ -1,0 +1,11 @@
+"""The proof for a family of plants: nonlinear equations, parameters with ranges, a clock error, dead time.
+
+Everything that is constant but unknown is a variable, and the box of these is cut into `cells`. Over a cell,
+each quantity is a polynomial in the variables with a proved error (`basis`, `polynomial`, `functions`).
+
+1. `anchor` encloses the rest point, and `expansion` splits the equations there into a linear part and a
+   bounded remainder.
+2. `period` and `loop` join that linear part with the program (`taps`) into one linear loop.
+3. `responses` computes the loop's impulse responses as polynomials, and bounds what they leave unexplained.
+4. `envelope` feeds the remainder and the unexplained part back through those responses, forward in time.
+"""

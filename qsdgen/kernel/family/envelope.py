@@ -1,0 +1,146 @@
+"""Closes the loop through everything whose size depends on the motion itself, forward in time.
+
+Those are the **unknowns** u = [the remainders of f and h; the swings; the injections]. Given that they were
+within their known sizes in earlier blocks, and supposing that they are within u in this one, `Responses`
+bounds every row in this block. The rows bound the state and the input at all times of it, and so give new
+bounds on the unknowns, Psi(u). Suppose that Psi(u) < u strictly. Then u does bound them throughout the block:
+
+- Within a step, each thing depends only on those before it: the readings on x and on earlier commands; the
+  program's signals, the guards and the swings on the readings; the motion until the next sample on these;
+  and the injection on all of them. So induction goes through step by step.
+- The motion depends on its own remainder, but continuously. The bound on the remainder is continuous in the
+  deviation too, and is strictly below u. So there is no first instant at which the remainder exceeds u.
+
+The equations are then smooth wherever the state goes, so the solution exists and is unique.
+"""
+
+import numpy as np
+
+from qsdgen.errors import ClaimError
+from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.balls import inflate
+from qsdgen.kernel.blocks import Blocks
+from qsdgen.kernel.channels import SwingBounded, channel_sizes
+from qsdgen.kernel.family.responses import Responses
+
+_MARGIN = 1.004
+"""Each guess at u is this much above the last Psi(u)."""
+_MOST_GUESSES = 200
+_HOPELESS = 1e3
+"""Guessing ends when a signal is this many times its limit."""
+
+
+class Envelope:
+    """Bounds for one cell. That it exists shows that no clamp ever acts."""
+
+    bounds: Array
+    """`bounds[b]` bounds |x - anchor| / scale at every instant from block b on."""
+    peak: Array
+    """Bounds |x - operating point| / scale at every instant."""
+    history: Array
+    """block x unknown: its size. The last row holds for all later blocks too."""
+    usage: Array
+    """For each guard, the largest |v - middle| / room."""
+
+    def __init__(self, responses: Responses) -> None:
+        self.responses, self.loop = responses, responses.loop
+        loop, problem = self.loop, self.loop.problem
+        self.unknowns = Blocks(
+            rates=problem.n,
+            readings=problem.p,
+            swings=loop.sizes.length("swings"),
+            injections=loop.F.shape[0],
+        )
+        self._jitter = [each for each in loop.generators if isinstance(each, SwingBounded)]
+        self._found: list[tuple[Array, Array, Array, Array]] = []
+        self._march()
+        self.history, bounds, peaks, usage = map(np.array, zip(*self._found, strict=True))
+        self.bounds, self.peak = np.maximum.accumulate(bounds[::-1])[::-1], peaks.max(axis=0)
+        self.usage = usage.max(axis=0)
+        if not np.all(self.usage < 1):
+            raise ClaimError(self._overrun(self.usage))
+
+    def _overrun(self, usage: Array) -> str:
+        name = self.loop.guards[usage.argmax()].name
+        return f"from the start box, {name} may reach {usage.max():.3g} times its limit"
+
+    def input_sizes(self, u: Array) -> Array:
+        """The sizes of the responses' `varying` inputs."""
+        span = self.unknowns.span
+        readings = inflate(u[span("readings")] * self.loop.per_sensor_error)
+        return np.concatenate(
+            [readings, channel_sizes(self._jitter, u[span("swings")]), u[span("injections")]]
+        )
+
+    def slack_sizes(self, u: Array) -> Array:
+        """The sizes that the period's slack is a matrix over."""
+        span = self.unknowns.span
+        return np.concatenate([inflate(u[span("rates")] / self.loop.scale), [1.0], u[span("swings")]])
+
+    def _psi(self, values: Array, u: Array) -> Array:
+        """Psi(u), from bounds on the rows that suppose u."""
+        loop, problem = self.loop, self.loop.problem
+        state = loop.bound(values, self.slack_sizes(u), values[loop.watched.span("points")])
+        commands = values[loop.watched.span("commands")].reshape(-1, problem.m).max(axis=0)
+        deviations = np.concatenate(
+            [state * loop.scale, commands * problem.actuator.step, problem.disturbance]
+        )
+        remainders = loop.anchor.expansion.remainder(inflate(deviations))
+        residuals = values[self.responses.bounded.span("residuals")]
+        new = np.concatenate([remainders, values[loop.watched.span("swings")], residuals])
+        # Once the rest of u is proved, the remainders and the swings are within their new bounds.
+        new[self.unknowns.span("injections")][: problem.n] += loop.period.slack @ self.slack_sizes(new)
+        return inflate(new)
+
+    def _settle(self, known: Array, gain: Array, least: Array, u: Array) -> Array:
+        """Prove the next block, in which the rows are within known + gain . max(least, the inputs' sizes).
+
+        `u` is a guess to begin with. Gives the inputs' sizes.
+        """
+        loop, bounded = self.loop, self.responses.bounded
+        for _ in range(_MOST_GUESSES):
+            u = u * _MARGIN
+            values = inflate(known + gain @ np.maximum(least, self.input_sizes(u)))
+            usage = values[loop.watched.span("guards")]
+            if not usage.max() < _HOPELESS:
+                break
+            new = self._psi(values, u)
+            if np.all(new < u):
+                sizes = self.slack_sizes(new)
+                bound = loop.bound(values, sizes, values[loop.watched.span("points")])
+                peak = loop.bound(values, sizes, values[bounded.span("from_operating")])
+                self._found.append((new, bound, peak, usage))
+                return self.input_sizes(new)
+            u = np.maximum(u / _MARGIN, new)
+        # What is known without this block's own feedback may be too much already.
+        usage = np.max([known[loop.watched.span("guards")], *(found[-1] for found in self._found)], axis=0)
+        if not usage.max() < 1:
+            raise ClaimError(self._overrun(usage))
+        causes = ["the nonlinear remainder"] * (not loop.anchor.expansion.is_linear)
+        causes += ["timing.jitter"] * bool(self._jitter)
+        cause = " or ".join(causes) or "the spread of the parameters"
+        raise ClaimError(f"{cause} is too large for this gain: its effect feeds on itself")
+
+    def _march(self) -> None:
+        base, kernel = self.responses.base, self.responses.kernel
+        rows, count, width = kernel.shape
+        flat = kernel.reshape(rows, -1)
+        # From a step of block b, a lag of block l leads back to a step of block b - l or, unless blocks are
+        # single steps, of block b - l - 1. So `paired[i]` is the larger of the sizes in blocks i and i - 1.
+        straddles = self.responses.block > 1
+        paired, sizes, u = np.zeros((count + 1, width)), np.zeros(width), np.zeros(self.unknowns.size)
+        for b in range(count):
+            known = base[b] + flat[:, width : (b + 1) * width] @ paired[:b][::-1].ravel()
+            earlier = sizes * straddles
+            sizes = self._settle(known, kernel[:, 0], earlier, u)
+            paired[b], u = np.maximum(sizes, earlier), self._found[-1][0]
+
+        # All later blocks are proved as one. Let their inputs' sizes be s, which is no less than the last
+        # block's. Every paired size, past or future, is then within s + its excess over the last block's.
+        excess = np.maximum(paired[:count] - sizes, 0.0)[::-1]
+        owed = [flat[:, ahead * width :] @ excess[: count - ahead].ravel() for ahead in range(1, count)]
+        self._settle(base[-1] + np.max(owed, axis=0), inflate(kernel.sum(axis=1)), sizes, u)
+
+    def from_step(self, step: int) -> Array:
+        """A bound on |x - anchor| / scale at every instant from this step on."""
+        return self.bounds[min(step // self.responses.block, len(self.bounds) - 1)]

@@ -1,0 +1,212 @@
+"""Plant and program about the anchor, as one linear loop over a cell.
+
+The **core** is [x over its scale; the stored signals], less their values at the anchor. While no clamp acts,
+
+    next core = F y + the slack of the period,    with y = [x; taps; channels; 1].
+
+The channels are each sensor's error and each row's rounding over its size, and the period's generators. A
+sensor's nonlinear remainder adds to its error.
+"""
+
+from fractions import Fraction
+
+import numpy as np
+
+from qsdgen.errors import ClaimError
+from qsdgen.kernel import balls, wiring
+from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.balls import inflate
+from qsdgen.kernel.blocks import Blocks
+from qsdgen.kernel.channels import Channel, Fixed, SwingBounded
+from qsdgen.kernel.family.anchor import find_anchor, per_step, unknowns
+from qsdgen.kernel.family.basis import Basis
+from qsdgen.kernel.family.cells import Box
+from qsdgen.kernel.family.period import Flow, Forcing, Period
+from qsdgen.kernel.family.polynomial import Polynomial, column, constant, enclose, stack
+from qsdgen.kernel.family.taps import Arithmetic, Tap
+from qsdgen.kernel.problem import Problem, exact_time
+from qsdgen.kernel.program import Program
+from qsdgen.kernel.timeline import Piece, reading_lag, timeline
+
+
+def _has_feedthrough(problem: Problem) -> bool:
+    equations = problem.equations
+    if equations is None:
+        return bool(problem.D.any())
+    read = {equations.operations[position].kind for position in equations.needed_by(equations.measured)}
+    if "disturbance" in read:
+        raise ClaimError("a reading may not depend on a disturbance")
+    return "input" in read
+
+
+class Loop:
+    """See the module's description. Call within `working_precision`."""
+
+    F: Polynomial
+    rows: Polynomial
+    """Over y, in the blocks of `watched`: x at the grid's instants, the commands of each of `lags`,
+    the swings, and (v - middle) / room for each guard."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        program: Program,
+        box: Box,
+        basis: Basis,
+        pieces: int,
+        levels: tuple[tuple[int, ...], ...],
+    ) -> None:
+        assert problem.scale is not None
+        self.problem, self.box, self.basis, self.scale = problem, box, basis, problem.scale
+        n, m, cut = problem.n, problem.m, timeline(problem, pieces)
+        if len(levels) != (0 if problem.discrete else len(cut)):
+            raise ClaimError("the certificate's grid does not cover the period")
+        self._reading_lag = reading_lag(problem) if _has_feedthrough(problem) else None
+        acting = {piece.lag + older for piece in cut for older in {0, piece.pending}}
+        self.lags = sorted(acting | ({self._reading_lag} if self._reading_lag else set()))
+        self._windows = sorted({piece.lag for piece in cut if piece.pending})
+        self._varying = np.flatnonzero(problem.disturbance)
+        self.generators = [channel for piece in cut for channel in self._push_channels(piece)]
+
+        self.arithmetic = arithmetic = Arithmetic(program, self.lags)
+        signals = program.signals
+        ranges = np.array([max(signals[number].magnitude, 1) for number in arithmetic.sources], dtype=float)
+        self.anchor = find_anchor(problem, box, basis, arithmetic, ranges)
+        self.y = Blocks(
+            x=n,
+            taps=len(arithmetic.taps),
+            sensor_errors=problem.p,
+            roundings=len(arithmetic.rounded),
+            generators=len(self.generators),
+            one=1,
+        )
+        self.entries = np.array([*range(n), *(n + tap.stored for tap in arithmetic.taps)])
+        self.ages = np.array([0] * n + [tap.age - 1 for tap in arithmetic.taps])
+        """Entry i of [x; taps] is entry `entries[i]` of the core, `ages[i]` steps ago."""
+
+        # The slopes, with x over its scale, u in counts, and w over its bound.
+        units = np.concatenate([self.scale, problem.actuator.step, problem.disturbance])
+        self._slopes = self.anchor.expansion.slopes * constant(basis, units[None])
+        self._per_scale = column(basis, [1 / Fraction(size) for size in self.scale.tolist()])
+        guarded = self._step_program(program)
+        self.sizes = Blocks(remainders=n, one=1, swings=m * len(self._windows))
+        self.period = Period(self._pick("x"), self.sizes)
+        self._follow_plant(cut, levels)
+        self.F = stack([[self.period.state], [self._stored]])
+        swings = [self._command(lag) - self._command(lag + 1) for lag in self._windows]
+        parts = [*self.period.points, *map(self._command, self.lags), *swings, guarded]
+        self.rows = stack([[part] for part in parts])
+        self.watched = Blocks(
+            points=n * len(self.period.points),
+            commands=m * len(self.lags),
+            swings=self.sizes.length("swings"),
+            guards=guarded.shape[0],
+        )
+        operating = constant(basis, problem.operating_state[:, None])
+        self.displacement = (self.anchor.state - operating) * self._per_scale
+        """Of the anchor from the operating point, over the scale."""
+
+    def _pick(self, block: str) -> Polynomial:
+        return constant(self.basis, self.y.pick(block))
+
+    def _command(self, lag: int) -> Polynomial:
+        """The rows of the commands of a lag."""
+        if lag == 0:
+            return self._stored.part(slice(self.problem.m))
+        return self._pick("taps").part(
+            [self.arithmetic.taps.index(Tap(j, lag)) for j in range(self.problem.m)]
+        )
+
+    def _push_channels(self, piece: Piece) -> list[Channel]:
+        m = self.problem.m
+        swings = [SwingBounded(self._windows.index(piece.lag) * m + j) for j in range(m) if piece.pending]
+        return [*[Fixed()] * len(self._varying), *swings]
+
+    def _step_program(self, program: Program) -> Polynomial:
+        """Set the rows of the next stored signals, and give those of the guards."""
+        problem, basis, arithmetic, n = self.problem, self.basis, self.arithmetic, self.problem.n
+        readings = self._slopes.part(slice(n, None)) * per_step(problem.sensor, basis)
+        errors = wiring.sensor_errors(problem)
+        sensors = readings.part(slice(None), slice(n)) @ self._pick("x")
+        sensors += column(basis, errors) * self._pick("sensor_errors")
+        if self._reading_lag:
+            sensors += readings.part(slice(None), slice(n, n + problem.m)) @ self._command(self._reading_lag)
+        parts = zip(errors, problem.sensor.step.tolist(), strict=True)
+        self.per_sensor_error = balls.ceiling(
+            [balls.number(1 / (size * Fraction(step))) for size, step in parts]
+        )
+        """Takes a reading's remainder to a size of that sensor's channel."""
+
+        references = constant(basis, np.zeros((len(program.references), self.y.size)))
+        operands = stack([[sensors], [references], [self._pick("taps")], [self._pick("roundings")]])
+        self._stored = enclose(basis, arithmetic.stored) @ operands + self.anchor.program_drive @ self._pick(
+            "one"
+        )
+        self.guards = wiring.guards(program, centred=True)
+        off_middle = self.anchor.guarded - column(basis, [guard.middle for guard in self.guards])
+        guarded = enclose(basis, arithmetic.guarded) @ operands + off_middle @ self._pick("one")
+        return guarded * column(basis, [1 / guard.room for guard in self.guards])
+
+    def _follow_plant(self, cut: list[Piece], levels: tuple[tuple[int, ...], ...]) -> None:
+        problem, basis, n, m = self.problem, self.basis, self.problem.n, self.problem.m
+        xi = Blocks(x=n, inputs=m, disturbances=len(self._varying), one=1)
+        slopes = self._slopes.part(slice(n), [*range(n + m), *(n + m + self._varying)])
+        rates = stack([[slopes, self.anchor.plant_drive]]) * self._per_scale
+        generators, one = self._pick("generators"), self._pick("one")
+        if problem.discrete:
+            self.period.jump(
+                rates @ stack([[self._pick("x")], [self._command(cut[0].lag)], [generators], [one]])
+            )
+            return
+        rates = stack([[rates], [constant(basis, np.zeros((xi.size - n, xi.size)))]])
+        stretch = column(basis, [1]) + unknowns(self.box, basis, "clock")
+        calm, half = constant(basis, np.zeros((len(self._varying), self.y.size))), column(basis, [0.5])
+        flows, used = {}, 0
+        for piece, gaps in zip(cut, levels, strict=True):
+            seconds = stretch * column(basis, [piece.share * exact_time(problem.period)])
+            if piece.share not in flows:
+                flows[piece.share] = Flow(rates * seconds)
+            lags, channels = (piece.lag, piece.lag + piece.pending), self._push_channels(piece)
+            sizes = [
+                self.sizes.pick("swings")[[each.swing]]
+                if isinstance(each, SwingBounded)
+                else self.sizes.pick("one")
+                for each in channels
+            ]
+            forcing = Forcing(
+                seconds=seconds.magnitude.item(),
+                lags=lags,
+                held=stack([[(self._command(lags[0]) + self._command(lags[1])) * half], [calm], [one]]),
+                like=np.vstack([xi.pick("disturbances"), xi.pick("inputs") / 2])[: len(channels)].T,
+                push_sizes=np.vstack([np.zeros((0, self.sizes.size)), *sizes]),
+                generators=generators.part(slice(used, used + len(channels))),
+            )
+            self.period.follow(flows[piece.share], gaps, forcing)
+            used += len(channels)
+
+    def entry_sizes(self, values: Array) -> list[Array]:
+        """For each stretch, a bound on |xi(0)| but for its slack, from bounds on the `rows`."""
+        points = values[self.watched.span("points")].reshape(-1, self.problem.n)
+        commands = dict(
+            zip(self.lags, values[self.watched.span("commands")].reshape(len(self.lags), -1), strict=True)
+        )
+        rest = np.append(np.zeros(len(self._varying)), 1.0)
+        return [
+            np.concatenate(
+                [points[each.instants.start], (commands[each.lags[0]] + commands[each.lags[1]]) / 2, rest]
+            )
+            for each in self.period.stretches
+        ]
+
+    def bound(self, values: Array, sizes: Array, at_points: Array) -> Array:
+        """A bound on |x| at every instant of a period, from bounds on the `rows` and on the slack's `sizes`.
+
+        `at_points` bounds x at the grid's instants, from whichever origin it is to be measured.
+        """
+        points = at_points.reshape(-1, self.problem.n)
+        bound = points[0]
+        for stretch, entry in zip(self.period.stretches, self.entry_sizes(values), strict=True):
+            ends = points[stretch.instants]
+            between = np.maximum(ends[:-1], ends[1:]) + stretch.sag @ entry + stretch.slack @ sizes
+            bound = np.maximum(bound, between.max(axis=0))
+        return inflate(bound)

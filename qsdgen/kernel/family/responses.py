@@ -1,0 +1,177 @@
+"""The loop's responses as polynomials over a cell, and a bound on all that they leave unexplained.
+
+Each response is a sequence of polynomial cores z_0, z_1, ..., computed in floats by z_(k+1) = F y_k without
+the terms that leave the basis, and set to zero after some step. It is only an approximation, but it obeys
+the loop exactly with a **residual** r_k = F y_k - z_(k+1), which `Polynomial.lifted` bounds. There is one for
+
+- an impulse on each channel, at step 0;
+- an **injection** into each entry of the core: z_1 is that unit vector, and r_0 = 0;
+- each entry of the start box, and the rest of the first core. These make up the free response.
+
+Now write the true core as a steady part + the free response + the convolutions of those responses with the
+channels w_k and with some injected signals v_k. By linearity, this sum obeys the true loop exactly if
+
+    v_k = the slack of period k + the steady part's residual + the free response's residual at step k
+          + the convolutions of the other residuals with w and v.
+
+The right side holds v only at earlier steps, so this defines v. No stability is assumed. Hence a residual is
+just one more row to be bounded, and its bound is the size of an injection. `envelope` closes that loop.
+
+Time is cut into blocks, and all bounds hold for every point of the cell.
+"""
+
+import numpy as np
+
+from qsdgen.errors import ClaimError
+from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.balls import inflate
+from qsdgen.kernel.blocks import Blocks
+from qsdgen.kernel.channels import SwingBounded
+from qsdgen.kernel.family.anchor import solve_roughly
+from qsdgen.kernel.family.cells import Cell
+from qsdgen.kernel.family.loop import Loop
+from qsdgen.kernel.family.polynomial import Multiplier, constant, stack
+from qsdgen.kernel.family.tally import Tally
+
+MOST_BLOCKS = 1024
+MOST_STEPS = 2**21
+"""With these, no sum has more terms in a row than `inflate` allows."""
+_NUMBERS_AT_ONCE = 2**19
+_PRUNED = 2.0**-18
+"""No loop amplifies an error in an observed row, so its coefficients below this share are left out."""
+_FADED = 2.0**-60
+"""Whatever a witness asks for, the responses are cut off once they have fallen by this much."""
+_DIVERGED = 1e60
+_STEPS_BETWEEN_FLUSHES = 64
+_TINY = 1e-200
+"""A coefficient below this is set to zero, since subnormal floats are slow. `inflate` covers that."""
+
+
+class DivergenceError(ClaimError):
+    """The polynomial responses grow without limit."""
+
+    def __init__(self) -> None:
+        super().__init__("the loop is not shown to be stable for every plant in range")
+
+
+class Responses:
+    """Bounds on the rows in the blocks of `bounded`: those that the loop watches, its `points` once more as
+    measured from the operating point, and the residuals. At any step of block b, such a row is within
+
+        base[b] + the sum over l of kernel[:, l] . (the sizes of the `varying` inputs, l blocks earlier).
+
+    The last `base` holds for all later blocks too. It takes in the free response and the channels of size 1.
+    """
+
+    base: Array
+    kernel: Array
+    """row x lag x varying input: the sum of a response's magnitudes over one block of lags."""
+
+    def __init__(self, loop: Loop, start: Array, cell: Cell) -> None:
+        usable = cell.block > 0 and cell.block & (cell.block - 1) == 0 and 0 < cell.blocks <= MOST_BLOCKS
+        if not (usable and cell.block * cell.blocks + loop.ages.max() <= MOST_STEPS):
+            raise ClaimError("the certificate's blocks are not usable")
+        self.loop, self.block = loop, cell.block
+        y, core, points = loop.y, loop.F.shape[0], loop.watched.length("points")
+        self.bounded = Blocks(watched=loop.watched.size, from_operating=points, residuals=core)
+        self._rows = np.concatenate([np.arange(loop.watched.size), np.arange(points)])
+        self._columns = Blocks(
+            channels=y.length("sensor_errors", "generators"), injections=core, free=len(start) + 1
+        )
+        self._impulses = self._columns.length("channels", "injections")
+
+        swings = [k for k, each in enumerate(loop.generators) if isinstance(each, SwingBounded)]
+        jitter = y.length("sensor_errors", "roundings") + np.array(swings, dtype=int)
+        self.fixed = np.setdiff1d(np.arange(self._columns.length("channels")), jitter)
+        self.varying = Blocks(sensor_remainders=loop.problem.p, jitter=len(jitter), injections=core)
+        varying = np.concatenate([np.arange(loop.problem.p), jitter, np.arange(self._impulses)[-core:]])
+        first_cores = self._first_cores(start)
+        self.tally = Tally(*loop.basis.lattice(cell.lattice), self.offsets, core, self._impulses, varying)
+        self._walk(first_cores, cell)
+        self.base, self.kernel = self.tally.finish(self.fixed, self.steady_error)
+
+    def _first_cores(self, start: Array) -> Array:
+        """Find the steady part, and give z_0 of every response: column x entry x term."""
+        loop, basis, n = self.loop, self.loop.basis, len(start)
+        core, state, one = loop.F.shape[0], loop.y.span("x", "taps"), loop.y.span("one")
+        unchanging = constant(basis, np.eye(core)[loop.entries])
+        change = loop.F.part(slice(None), state) @ unchanging - constant(basis, np.eye(core))
+        steady = solve_roughly(-change, loop.F.part(slice(None), one))
+        residual = change @ steady + loop.F.part(slice(None), one)
+        offsets = loop.rows.part(slice(None), state) @ (unchanging @ steady) + loop.rows.part(
+            slice(None), one
+        )
+        displaced = stack([[loop.displacement]] * len(loop.period.points))
+        offsets = stack([[offsets], [offsets.part(loop.watched.span("points")) + displaced]])
+        self.offsets = offsets.coefficients[:, :, 0].T
+        """row x term: each row's steady part."""
+        self.steady_error = np.concatenate([offsets.radius[:, 0], residual.magnitude[:, 0]])
+        """What the steady part leaves unexplained in each row."""
+
+        # At first x is in the start box about the operating point, and every stored signal is at count 0.
+        first = -stack([[loop.displacement], [loop.anchor.stored]]) - steady
+        cores = np.zeros((self._columns.size, core, basis.size))
+        cores[self._impulses : -1, :n, 0] = np.diag(inflate(start / loop.scale))
+        cores[-1] = first.coefficients[:, :, 0].T
+        # The radius of that first core shows in the rows and the residual for as long as a tap holds it.
+        on_state = stack([[loop.rows.part(self._rows, state)], [loop.F.part(slice(None), state)]])
+        self._first_error = inflate(on_state.magnitude @ first.radius[loop.entries, 0])
+        return cores
+
+    def _walk(self, first_cores: Array, cell: Cell) -> None:
+        """Compute the responses, a chunk of steps at a time, and tally them. Arrays are by column first."""
+        loop, terms, width = self.loop, self.loop.basis.size, self._columns.size
+        state, channels = loop.y.span("x", "taps"), loop.y.span("sensor_errors", "generators")
+        advance = Multiplier(loop.F.part(slice(None), state))
+        observe = Multiplier(loop.rows.part(slice(None), state).pruned(_PRUNED))
+        losses = np.concatenate([observe.losses[:, :, self._rows], advance.losses], axis=2)
+        direct_F, direct_rows = loop.F.part(slice(None), channels), loop.rows.part(self._rows, channels)
+        on_channels, core, depth = self._columns.span("channels"), loop.F.shape[0], int(loop.ages.max())
+        chunk = cell.block
+        while (
+            chunk > 1
+            and chunk * len(self._rows) * max(terms, len(self.tally.nodes)) * width > _NUMBERS_AT_ONCE
+        ):
+            chunk //= 2
+
+        # The core of step k is history[:, k % (depth + 1)]. Before step 0 it is what it is at step 0.
+        history = np.repeat(first_cores[:, None], depth + 1, axis=1)
+        step, last, largest = 0, cell.block * cell.blocks, np.zeros((width, len(loop.entries)))
+        while step <= last + depth:
+            Y, cut_off = np.empty((width, chunk, len(loop.entries), terms)), np.zeros((width, chunk, core))
+            for k in range(step, step + chunk):
+                Y[:, k - step] = y = history[:, (k - loop.ages) % (depth + 1), loop.entries]
+                following = advance(y)
+                if k == 0:
+                    following[on_channels] = direct_F.coefficients.T
+                    following[self._columns.span("injections"), :, 0] = np.eye(core)
+                if k >= last:  # all that the next core would have been is a residual
+                    cut_off[:, k - step], following[:] = np.abs(following).sum(axis=2), 0.0
+                history[:, (k + 1) % (depth + 1)] = following
+            if step % _STEPS_BETWEEN_FLUSHES == 0:
+                history[np.abs(history) < _TINY] = 0.0
+
+            seen = (
+                observe(Y.reshape(width * chunk, -1, terms))
+                .take(self._rows, axis=1)
+                .reshape(width, chunk, -1, terms)
+            )
+            seen[-1] += self.offsets
+            magnitudes = self.tally.over_time(np.abs(Y))
+            lost = np.tensordot(inflate(magnitudes), losses, 2)
+            lost[:, self.bounded.span("residuals")] += self.tally.over_time(cut_off)
+            if step == 0:
+                seen[on_channels, 0] = direct_rows.coefficients.T
+                lost[on_channels] += np.vstack([direct_rows.radius, direct_F.radius]).T
+            if step <= depth:
+                lost[-1] += self._first_error
+            self.tally.add(seen, lost)
+
+            step, now = step + chunk, magnitudes.max(axis=2)
+            largest = np.maximum(largest[: len(now)], now)
+            if not now.max() < _DIVERGED:
+                raise DivergenceError
+            if step > 2 * (depth + 1) and np.all(now <= _FADED * largest):
+                last = min(last, step)
+            if step % cell.block == 0 or step > last + depth:
+                self.tally.end_block()
