@@ -142,3 +142,6 @@ def test_a_default_start_box_is_larger_than_the_bound_or_says_that_it_is_not():
     claim, (notice,) = record.certified.claim, record.design.notices
     assert claim.start[0] > claim.bound[0] > 1.8  # half the room, the first choice, is 1.6
     assert notice == f"goal.start was left out; chose [{claim.start[0]:g}]."
+    record = certify_spec(load_spec(coarse_integrator(3.0)))
+    assert record.certified.claim.start[0] < record.certified.claim.bound[0]
+    assert any("smaller than the bound on x0" in notice for notice in record.design.notices)

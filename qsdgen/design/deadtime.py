@@ -128,7 +128,13 @@ def _for_any_decay(plant: Plant, spec: Spec, decay: float) -> list[_Trial]:
         return found
     room, robustness = _shortfall(_best(found, spec), spec)
     shortfalls = ((trial, _shortfall(trial, spec)) for trial in found)
-    return [next(trial for trial, (a, b) in shortfalls if a <= room and b <= _NEARLY * robustness)]
+    return [
+        next(
+            trial
+            for trial, (a, b) in shortfalls
+            if round(a, 3) <= round(room, 3) and b <= _NEARLY * robustness
+        )
+    ]
 
 
 def _refusal(plant: Plant, spec: Spec, fastest: float) -> InfeasibleError:

@@ -15,7 +15,6 @@ from qsdgen.design.deadtime import predictor_candidate
 from qsdgen.design.given import given_candidate
 from qsdgen.design.layout import Gains, Layout
 from qsdgen.design.lqr import PROCESS_NOISES, with_observer
-from qsdgen.design.objective import SENSITIVITY_MARGIN, Point
 from qsdgen.design.optimal import Search, with_shaping
 from qsdgen.design.regulator import regulator, worths
 from qsdgen.design.shaping import FILTERS, with_best_filter
@@ -122,33 +121,17 @@ def _fixed_gain(layout: Layout, loop: Loop, notices: list[str], progress: Progre
     return replace(found, design=design).with_notices(_additions(found))
 
 
-def _within_goals(search: Search, spec: Spec, may_relax: bool) -> tuple[Point, float]:
-    """The best point, and the limit on the peak sensitivity, which rises if it may and must."""
-    limit = spec.peak_sensitivity
-    assert limit is not None
-    best = search.least_ripple(limit)
-    if best.excess == 0:
-        return best, limit
-    robust = search.least_sensitivity()
-    if robust.excess > 0:
-        return robust if may_relax else best, limit
-    least = math.exp(robust.figure)
-    if least > SENSITIVITY_MARGIN * limit:
-        limit = goals.raised_sensitivity(limit, least, may_relax)
-    best = search.least_ripple(limit, robust)
-    return best if best.excess == 0 else robust, limit
-
-
 def _optimal(search: Search, lqr: Array, notices: list[str], may_relax: bool) -> list[Candidate]:
     layout, loop, spec = search.layout, search.loop, search.layout.plant.spec
-    best, limit = _within_goals(search, spec, may_relax)
+    assert spec.peak_sensitivity is not None
+    best, limit = search.within_goals(spec.peak_sensitivity, may_relax)
     if limit != spec.peak_sensitivity:
-        notices.append(goals.sensitivity_notice(spec.peak_sensitivity or limit, limit))
+        notices.append(goals.sensitivity_notice(spec.peak_sensitivity, limit))
     spec = replace(spec, peak_sensitivity=limit)
     found = [candidate(layout, loop, spec, weights, notices) for weights in (best.weights, lqr)]
     promising = sector_helps(layout.plant) or any(each.by_ellipsoid for each in found)
-    if promising and best.excess == 0 and (point := search.least_ellipsoid(limit, best)):
-        found.append(candidate(layout, loop, spec, point.weights, notices))
+    if promising and best.excess == 0 and (trial := search.least_ellipsoid(limit, best)):
+        found.append(candidate(layout, loop, spec, trial.weights, notices))
     sound = [
         each for each in found if each.ripple < math.inf and each.design.margins.peak_sensitivity <= limit
     ]

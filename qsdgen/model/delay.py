@@ -21,8 +21,8 @@ _STEPS_IN_FULL, _DELAYS_IN_FULL = 512, 8
 """Every step of a response is kept for so many steps, or times the total lag, since echoes are sharp."""
 _LONGEST_STEPPED, _LONGEST_SMOOTH = 2**19, 2**32
 _SMOOTH_SAMPLES = 64
-_DIED_OUT, _PREDICTED = 1e-5, 1e-4
-"""Shares of the largest size that an entry of the state has had."""
+_DIED_OUT, _PREDICTED = 1e-5, 3e-3
+"""Shares of the largest size that an entry of the state has had, with the columns scaled alike."""
 _SLOWEST = 1e-10
 """A decay per step below this counts as none."""
 _FASTEST = 25.0
@@ -78,11 +78,12 @@ class DelayedTrajectory:
         may_lag = spectral_radius(lagging[:moving, :moving]) < 1
         blocks = math.ceil(max(_DELAYS_IN_FULL * int(lags.sum()), _STEPS_IN_FULL) / stepper.block / 2)
         pieces, strides, steps = [stepper.run(blocks, 1)], [1], blocks * stepper.block
-        largest = np.abs(pieces[0][:, :moving]).max(axis=(0, 2))
+        largest = np.abs(pieces[0][:, :moving]).max(axis=0)
 
         def within(share: float, differences: Array) -> bool:
-            sizes = np.maximum(largest, 1e-9 * largest.max())
-            return bool(np.all(np.abs(differences[..., :moving, :]) <= share * sizes[:, None]))
+            columns = largest.max(axis=0) + 1e-300
+            sizes = np.outer(np.maximum((largest / columns).max(axis=1), 1e-9), columns)
+            return bool(np.all(np.abs(differences[..., :moving, :]) <= share * sizes))
 
         smooth, state = False, stepper.state
         while steps < (_LONGEST_SMOOTH if smooth else _LONGEST_STEPPED):
@@ -97,7 +98,7 @@ class DelayedTrajectory:
                 strides.append(steps // (blocks * stepper.block) | 1)  # odd, lest a pole near -1 look still
                 pieces.append(stepper.run(steps // stepper.block, strides[-1]))
                 predicted, state = np.linalg.matrix_power(lagging, steps) @ state, stepper.state
-                largest = np.maximum(largest, np.abs(pieces[-1][:, :moving]).max(axis=(0, 2)))
+                largest = np.maximum(largest, np.abs(pieces[-1][:, :moving]).max(axis=0))
                 smooth = may_lag and within(_PREDICTED, predicted - state)
             steps *= 2
             if within(_DIED_OUT, pieces[-1][len(pieces[-1]) // 2 :] - state) or not np.isfinite(state).all():
