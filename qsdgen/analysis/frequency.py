@@ -44,14 +44,15 @@ class Sensitivity:
         self.A, self.F = rows[loop.core_block], rows[loop.arriving[:, None], loop.core]
         plant, self._errors = loop.plant, np.arange(loop.size, loop.first_rounding)
         self._as_errors = plant.feedthrough / plant.sensor_error[:, None]
-        self.Gamma = np.pad(plant.Gamma, ((0, 0), (0, len(self.A) - plant.spec.n), (0, 0)))
-        """lag x state x m."""
+        self.Gamma = plant.Gamma
+        """lag x state x m, for the first states: the plant's, or with feedthrough all."""
         if plant.feedthrough.any():
+            self.Gamma = self._into_every_state()
             self.Gamma[plant.reading_lag] += rows[loop.core[:, None], self._errors] @ self._as_errors
         self._through = rows[loop.arriving[:, None], self._errors] @ self._as_errors
         self.triangle, basis = schur(self.A, output="complex", check_finite=False)
         self.poles = np.diag(self.triangle)
-        self._into = basis.conj().T @ self.Gamma
+        self._into = basis[: self.Gamma.shape[1]].conj().T @ self.Gamma
         self._out = self.F @ basis
 
     @property
@@ -60,6 +61,9 @@ class Sensitivity:
         return (
             -math.log(max(np.abs(self.poles).max(), math.exp(-_DEADBEAT_DECAY))) / self.loop.plant.spec.period
         )
+
+    def _into_every_state(self) -> Array:
+        return np.pad(self.Gamma, ((0, 0), (0, len(self.A) - self.Gamma.shape[1]), (0, 0)))
 
     def _delays(self, z: Any) -> Any:
         return z[:, None] ** -np.arange(len(self._into))
@@ -125,7 +129,7 @@ class Sensitivity:
         """
         loop, z = self.loop, np.exp(1j * frequencies)
         resolvent = np.linalg.inv(z[:, None, None] * np.eye(len(self.A)) - self.A)
-        states = resolvent @ np.tensordot(self._delays(z), self.Gamma, 1)
+        states = resolvent[:, :, : self.Gamma.shape[1]] @ np.tensordot(self._delays(z), self.Gamma, 1)
         u, _, vh = np.linalg.svd(self.F @ states + self._direct(z))
         left = u[:, :, 0].conj() * by_height[:, None]
         right = np.einsum("fnm,fm->fn", states, vh[:, 0].conj())
@@ -153,7 +157,7 @@ class _DelayedSensitivity(Sensitivity):
 
     def at(self, frequencies: Array) -> Any:
         z = np.exp(1j * frequencies)
-        into = np.einsum("fl,lnm->nfm", self._delays(z), self.Gamma)
+        into = np.einsum("fl,lnm->nfm", self._delays(z), self._into_every_state())
         return self._system.transfer(z, self.F, into) + self._direct(z)
 
     def grid(self, count: int) -> Array:
