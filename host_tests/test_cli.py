@@ -103,7 +103,7 @@ def test_init_names_the_spec_after_its_file_and_never_overwrites(qsdgen, tmp_pat
 def test_init_offers_every_example(qsdgen, tmp_path):
     listing = qsdgen("init", "--example", "cart_pendulm", status=2).err
     assert "did you mean cart_pendulum?" in listing
-    for path in SPECS.glob("*.toml"):
+    for path in SPECS.parent.glob("*/*.toml"):
         qsdgen("init", "--example", path.stem)
         assert path.stem in listing and (tmp_path / path.name).read_bytes() == path.read_bytes()
 
