@@ -14,8 +14,23 @@ from support import ROOT, require
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"), re.M | re.S)
+def blocks(page, language, section=None):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    text = text.split(f"\n## {section}\n")[1].split("\n## ")[0] if section else text
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
+
+
+def assert_printed(shown, said):
+    """Each line that the manual shows was printed. A search may end elsewhere on another machine."""
+    number = r"\d[\d.]*(?:e-?\d+)?"
+
+    def words(line):
+        return sorted(re.sub(f"{number}|,", " ", line).split())
+
+    for line in filter(None, "".join(shown).splitlines()):
+        printed = [re.findall(number, each) for each in said.splitlines() if words(each) == words(line)]
+        figures = pytest.approx(list(map(float, re.findall(number, line))), rel=0.35)
+        assert any(list(map(float, each)) == figures for each in printed), f"{line}\n{said}"
 
 
 def run(script, folder):
@@ -47,14 +62,26 @@ def test_the_readmes_commands(tmp_path):
     assert "is the program that it is about" in run("\n".join(commands), tmp_path)
 
 
-def test_the_tutorial(tmp_path):
-    (spec,), (code,) = blocks("docs/tutorial.md", "toml"), blocks("docs/tutorial.md", "c")
-    *host, emulated, board = blocks("docs/tutorial.md", "sh")
+def test_the_tutorial_from_pid_gains(tmp_path):
+    (spec,), (code,), (script,), shown = (
+        blocks("docs/tutorial.md", language, "From PID gains") for language in ("toml", "c", "sh", "text")
+    )
+    (tmp_path / "heater.toml").write_text(spec, encoding="utf-8")
+    (tmp_path / "main.c").write_text(code, encoding="utf-8")
+    assert_printed(shown, run(script, tmp_path))
+    run("cc -std=c99 -Wall -Wextra -Werror -Iheater/src -c main.c", tmp_path)
+
+
+def test_the_tutorial_from_a_model(tmp_path):
+    (spec,), (code,), (*host, emulated, board), shown = (
+        blocks("docs/tutorial.md", language, "From a model to a board") for language in ("toml", "c", "sh", "text")
+    )
     (tmp_path / "slider.toml").write_text(spec, encoding="utf-8")
     (tmp_path / "main.c").write_text(code, encoding="utf-8")
     said = "".join(run(script, tmp_path) for script in host)
     plain, shaped = (float(ripple) for ripple in re.findall(r"^ripple +(\S+) of", said, re.M)[::2])
     assert shaped < plain
+    assert_printed(shown, said)
     assert "This is not a pass" in said
     run("cc -std=c99 -Wall -Wextra -Werror -Iout/src -c main.c", tmp_path)
 
