@@ -64,7 +64,7 @@ def built(tmp_path_factory):
 
 
 def test_build_ends_with_the_table_and_the_figures(built):
-    row = re.search(r"^position +m +(\S+) +(?:\S+ +)?(\S+) +(\S+) +(\S+) +holds$", built.out, re.MULTILINE)
+    row = re.search(r"^position +m +(\S+) +\S+ +(\S+) +(\S+) +(\S+) +holds$", built.out, re.MULTILINE)
     start, bound, worst, ratio = map(float, row.groups())
     assert start <= built.record["start"][0]
     assert 0 < worst <= built.record["bound"][0] <= bound <= 1.001 * built.record["bound"][0]
@@ -134,7 +134,7 @@ def test_help_and_check_import_little(built):
     assert not imported_by("--help") & {"cvxpy", "numpy", "scipy", "pydantic", "jinja2", "matplotlib"}
     modules = imported_by("check", built.folder)
     assert "qsdgen.audit" in modules
-    assert not modules & {"cvxpy", "clarabel", "scs", "qsdgen.design", "qsdgen.pipeline"}
+    assert not modules & {"cvxpy", "clarabel", "scs", "scipy", "jinja2", "qsdgen.design", "qsdgen.pipeline"}
 
 
 def test_version(qsdgen):
@@ -183,6 +183,9 @@ def test_a_run_that_the_claim_is_not_about_is_no_pass(qsdgen, built, tmp_path):
         (["--duration", "soon"], "--duration is 'soon'"),
         (["--setpoint", "1"], "no tracked sensor"),
         (["--load", "1"], "no disturbance"),
+        (["--set", "mass"], "takes NAME=VALUE"),
+        (["--set", "mass=1", "--set", "mass=2"], "mass twice"),
+        (["--set", "mass=1"], "mass"),
         (["--target", "z80"], "no target 'z80'"),
         (["--port", "no-such-device"], "no-such-device"),
         (["--plot", "run.bmp"], ".png, .svg or .pdf"),
@@ -266,6 +269,11 @@ def test_a_guessed_code_page_is_a_notice(qsdgen, tmp_path):
     assert result.data["spec"]["plant"]["states"][1].endswith("\u00e9")
 
 
+def test_the_readers_notices_come_before_a_refusal(qsdgen, tmp_path):
+    text = TEXT.replace("2.5", "0.0") + "[tracking]\nsensors = [0]\nrange = 0.3\n"
+    assert re.match("notice: .*shrank", qsdgen("design", saved(tmp_path, text), status=3).err)
+
+
 def test_a_closed_pipe_is_no_failure():
     reader, writer = os.pipe()
     os.close(reader)
@@ -311,6 +319,11 @@ def test_tables_keep_labels_as_text_and_columns_in_line():
 def test_lists_and_times_as_they_are_typed():
     assert arguments.bits("--bits", ["4..6,8", "10-11"]) == [4, 5, 6, 8, 10, 11]
     assert arguments.periods(["0.01,5ms", "1 kHz", "1e-4"]) == [0.01, 0.005, 0.001, 0.0001]
+    assert arguments.assignments("--set", ["m=0.5,L", "= 4e-5", "timing.clock=-0.01"]) == {
+        "m": 0.5,
+        "L": 4e-5,
+        "timing.clock": -0.01,
+    }
     assert arguments.numbers("--start", ["[1,", "-2]"]).tolist() == [1, -2]
     assert [duration(t) for t in (0, 2.5e-5, 0.01, 1234.0)] == ["0 s", "25 us", "10 ms", "1230 s"]
 

@@ -74,7 +74,8 @@ def test_the_tutorial_from_pid_gains(tmp_path):
 
 def test_the_tutorial_from_a_model(tmp_path):
     (spec,), (code,), (*host, emulated, board), shown = (
-        blocks("docs/tutorial.md", language, "From a model to a board") for language in ("toml", "c", "sh", "text")
+        blocks("docs/tutorial.md", language, "From a model to a board")
+        for language in ("toml", "c", "sh", "text")
     )
     (tmp_path / "slider.toml").write_text(spec, encoding="utf-8")
     (tmp_path / "main.c").write_text(code, encoding="utf-8")

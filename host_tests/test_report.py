@@ -14,17 +14,23 @@ import matplotlib
 import numpy as np
 import pytest
 from programs import write_source
-from support import SPECS, require
+from spec_samples import changed
+from support import ROOT, SPECS, require
 
+from qsdgen.certify.format1 import margins_of
+from qsdgen.certify.program_loop import ProgramLoop
 from qsdgen.codegen.source import render_source
+from qsdgen.common import silent
 from qsdgen.errors import ClaimError, InputError
+from qsdgen.fixedpoint.quantize import quantize
 from qsdgen.harness.hunt import Hunt
 from qsdgen.harness.simulation import simulate
-from qsdgen.pipeline import certify_spec
+from qsdgen.pipeline import candidates, certify_spec
 from qsdgen.report import drawing, figures, page, portrait, style
 from qsdgen.report.page import render_report
 from qsdgen.spec.reader import load_spec
 from qsdgen.storage import write_file
+from qsdgen.views.summaries import design_summary, record_summary
 
 SECTIONS = "plant response portrait lyapunov command lqr budget margins formats assumptions calling"
 NASTY = ["<script>a()", r"$\x$ & $y", '" id="q', "角度</svg>"]
@@ -139,6 +145,68 @@ def test_with_tracking_there_is_a_step_but_no_V_and_the_example_compiles(tmp_pat
     users = "void read_sensors(void *); void write_actuators(const void *); void report_fault(void);\n"
     command = ["cc", "-std=c99", "-Wall", "-Werror", "-fsyntax-only", "-I", tmp_path / "src", "-xc", "-"]
     subprocess.run(command, input=users + example, text=True, check=True, timeout=60)
+
+
+def scope(found):
+    """The texts of what the proof covers, and of what it leaves out."""
+    return [Page(part).text for part in re.findall(r"<div><h3>.*?</ul>", found.html, re.DOTALL)]
+
+
+def test_the_verdict_promises_only_what_the_spec_has(oscillator_page):
+    covered, left_out = scope(oscillator_page)
+    assert "between samples" in covered and not re.search("noise|jitter|disturbance|delay", covered)
+    assert all(
+        key in left_out for key in ("sensor.noise", "timing.jitter", "disturbance.bound", "[parameters]")
+    )
+
+
+def test_a_bound_that_is_worse_than_lqrs_is_named_beside_the_ripple(oscillator):
+    certified = oscillator.baseline.certified
+    bound = oscillator.record.certified.claim.bound * [0.5, 3.0]
+    baseline = replace(
+        oscillator.baseline, certified=replace(certified, claim=replace(certified.claim, bound=bound))
+    )
+    found = report(oscillator, baseline=baseline)
+    assert f"the bound on {certified.spec.states[0]} is 2\N{MULTIPLICATION SIGN} more" in found.text
+
+
+def test_pid_gains_on_raw_codes_with_a_discrete_plant(tmp_path):
+    source = tomllib.loads((ROOT / "examples" / "field" / "dead_time.toml").read_text(encoding="utf-8"))
+    source["plant"] |= {"A": [[0.9]], "B": [[0.1]], "discrete": True}
+    source |= {"timing": {"delay": 1.0}, "controller": {"kp": 1.25, "ki": 0.125}, "goal": {"start": 1.0}}
+    build = built(source, tmp_path, None)
+    found, summary = report(build), repr(record_summary(build.record))
+    covered, left_out = scope(found)
+    assert "between samples" in left_out and "delay: 1 s" in covered
+    assert "at the samples only" in found.text and "at the samples only" in summary
+    assert "<td>kp</td><td>1.25</td>" in found.html and "lyapunov" not in found.values("id")
+    assert re.search(r'-50 </td>\s*<td class="n">0 to 1023<', found.html)
+    assert "= {341}; /* setpoints" in found.text and "from 50.2246 to 74.7168" in found.text
+    assert re.search(r"^kp +1.25$", repr(design_summary(build.record.design)), re.M)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"timing__delay": 0.013, "plant__C": [1, 0], "plant__D": 0.01, "sensor__range": 1.0},
+        {"timing__delay": 0.2, "plant__A": [[0, 1], [-1, -1]]},
+        {"tracking__sensors": [0], "tracking__range": 0.25},
+    ],
+    ids=["observer and feedthrough", "long delay", "tracking"],
+)
+def test_the_plotted_loop_has_the_margins_that_the_design_stage_found(changes):
+    candidate = candidates(load_spec(changed(**changes), method="lqr"), silent)[0]
+    program, margins = quantize(candidate.plant, candidate.controller)
+    found = margins_of(ProgramLoop(candidate.design.spec, program))
+    for name in ("decay", "peak_sensitivity", "gain_up", "phase"):
+        assert found[name] == pytest.approx(getattr(margins, name) or np.inf, rel=0.02), name
+
+
+def test_a_command_too_busy_to_draw_is_its_range_and_mean():
+    axes, times = drawing.column(1, 1.0)[1][0], np.arange(6000.0)
+    assert drawing.held_curve(axes, times, times % 2, "red")
+    assert axes.lines[0].get_ydata() == pytest.approx(0.5, abs=0.02) and len(axes.collections) == 1
+    assert not drawing.held_curve(axes, times, times // 1000, "red")
 
 
 def test_no_bound_is_drawn_on_a_run_that_ends_before_the_settle_time(oscillator, monkeypatch):
