@@ -59,7 +59,10 @@ def test_make_demo_runs_the_main_job(tmp_path):
 
 def test_the_readmes_commands(tmp_path):
     _install, *commands = blocks("README.md", "sh")[1].splitlines()
-    assert "is the program that it is about" in run("\n".join(commands), tmp_path)
+    (tmp_path / "pendulum.toml").write_text(blocks("README.md", "toml")[0], encoding="utf-8")
+    said = run("\n".join(commands), tmp_path)
+    assert "is the program that it is about" in said
+    assert_printed(blocks("README.md", "text"), said)
 
 
 def test_the_tutorial_from_pid_gains(tmp_path):

@@ -161,20 +161,18 @@ def test_the_verdict_promises_only_what_the_spec_has(oscillator_page):
 
 
 def test_a_bound_that_is_worse_than_lqrs_is_named_beside_the_ripple(oscillator):
-    certified = oscillator.baseline.certified
-    bound = oscillator.record.certified.claim.bound * [0.5, 3.0]
-    baseline = replace(
-        oscillator.baseline, certified=replace(certified, claim=replace(certified.claim, bound=bound))
-    )
-    found = report(oscillator, baseline=baseline)
-    assert f"the bound on {certified.spec.states[0]} is 2\N{MULTIPLICATION SIGN} more" in found.text
+    certified = oscillator.record.certified
+    bound = np.maximum(certified.claim.bound, oscillator.baseline.certified.claim.bound * [20, 0])
+    looser = replace(certified, claim=replace(certified.claim, bound=bound))
+    found = report(oscillator, record=replace(oscillator.record, certified=looser))
+    assert f"the bound on {certified.spec.states[0]} is 20\N{MULTIPLICATION SIGN} more" in found.text
 
 
-def test_pid_gains_on_raw_codes_with_a_discrete_plant(tmp_path):
+def test_pid_gains_on_raw_codes_with_a_discrete_plant():
     source = tomllib.loads((ROOT / "examples" / "field" / "dead_time.toml").read_text(encoding="utf-8"))
     source["plant"] |= {"A": [[0.9]], "B": [[0.1]], "discrete": True}
     source |= {"timing": {"delay": 1.0}, "controller": {"kp": 1.25, "ki": 0.125}, "goal": {"start": 1.0}}
-    build = built(source, tmp_path, None)
+    build = built(source, None)
     found, summary = report(build), repr(record_summary(build.record))
     covered, left_out = scope(found)
     assert "between samples" in left_out and "delay: 1 s" in covered

@@ -14,6 +14,7 @@ _COLOURS = {
     "disturbance": "#2a9d8f",
     "jitter": "#e9c46a",
     "load": "#a8577e",
+    "offset": "#8c6d46",
     "tolerances": style.WORST,
     "nonlinearity": style.ATTRACTOR,
 }
