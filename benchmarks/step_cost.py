@@ -14,6 +14,7 @@ from qsdgen.codegen.header import header_context
 from qsdgen.codegen.source import render_source
 from qsdgen.errors import MissingToolError
 from qsdgen.fixedpoint.interpreter import Interpreter
+from qsdgen.kernel.program import Program
 from qsdgen.pipeline import certify_spec
 from qsdgen.spec.reader import load_spec
 from qsdgen.targets.cost import TargetCost, measure_target
@@ -39,9 +40,24 @@ BUDGETS = {
 """Half of what CMSIS-DSP 1.17 takes in q15. That baseline was measured elsewhere, not in this run."""
 
 
+def rounded_rows(program: Program) -> set[int]:
+    """Where each command becomes a whole count: in its own row, or in the row that it only clamps."""
+    rounded = set()
+    for number in program.commands:
+        row = program.rows[number - program.first_row]
+        only_clamps = len(row.terms) == 1 and row.terms[0][1] == 2**row.shift
+        rounded.add(row.terms[0][0] if only_clamps else number)
+    return rounded
+
+
 def float_source(certified: Certified) -> dict[str, str]:
     name, program = certified.spec.name, certified.program
-    context = {"name": name, "program": program, **header_context(certified)}
+    context = {
+        "name": name,
+        "program": program,
+        "rounded": rounded_rows(program),
+        **header_context(certified),
+    }
     templates = {suffix: (HERE / f"float_step.{suffix}.j2").read_text(encoding="utf-8") for suffix in "hc"}
     return {
         f"src/{name}.{suffix}": environment().from_string(text).render(context)
