@@ -10,6 +10,7 @@ the drift. The drift and the offset are one more constant load, which is exactly
 action, what that load leaves counts toward the bound. With it, it only makes a transient.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Literal, cast
 
@@ -108,10 +109,16 @@ class Family:
 
     def __init__(self, plant: Plant, caution: Caution) -> None:
         self.plant, self.caution = replace(plant, cases=()), caution
-        self._members: dict[Place, Plant] = {}
+        self._sampled: dict[Place, Plant] = {}
         self.axes = _all_axes(plant.spec)
         # A load or a setpoint is a column of every member. It needs an axis only if it moves the tangent.
         self.axes = [axis for k, axis in enumerate(self.axes) if axis.is_tolerance or self._bends(k)]
+
+    def with_goals_of(self, plant: Plant) -> "Family":
+        """The family around the same plant with other goals. The two share the members that they sample."""
+        other = copy(self)
+        other.plant = replace(plant, cases=())
+        return other
 
     @property
     def centre(self) -> Place:
@@ -187,9 +194,12 @@ class Family:
 
     def member(self, place: Place) -> Plant:
         """The member at a place, as an exact linear plant in the nominal one's units."""
-        if place not in self._members:
-            self._members[place] = self._discretised(place)
-        return self._members[place]
+        if place not in self._sampled:
+            self._sampled[place] = self._discretised(place)
+        member, goals = self._sampled[place], self.plant.spec
+        return replace(
+            member, spec=replace(member.spec, start=goals.start, scale=goals.scale, decay=goals.decay)
+        )
 
     def _discretised(self, place: Place) -> Plant:
         spec, (tangent, drift, offset) = self.plant.spec, self._tangent(place)

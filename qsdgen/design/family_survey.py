@@ -23,15 +23,16 @@ from qsdgen.design.family import Family, Place
 from qsdgen.model.controller import Controller
 from qsdgen.model.design import Tolerances
 from qsdgen.model.loop import Loop
+from qsdgen.model.plant import Plant
 from qsdgen.numerics.linalg import TINY
 
 DECAY, SENSITIVITY, USAGE, RIPPLE = range(4)
 _SCORES = 4
 _ENDS = (-1.0, 0.0, 1.0)
-_INSIDE = (-1.0, -0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75, 1.0)
+_HALFWAY = (-0.5, 0.5)
 _FEW_AXES = 4
 """Up to this many, every corner is tried."""
-_SCATTERED = 8
+_SCATTERED = 4
 """For each axis, how many places all over the box a thorough survey tries."""
 _NOTABLE = 1e-3
 """A member joins the cases only if it is worse than all of them by this much, relatively."""
@@ -66,9 +67,9 @@ def _climb(score: Score, seeds: list[Place], positions: Sequence[float]) -> Plac
     return place
 
 
-def _zoom(score: Score, place: Place, step: float) -> Place:
+def _zoom(score: Score, place: Place, step: float, halvings: int) -> Place:
     """Go on from a climb by ever shorter steps, to the top of a peak that lies between its positions."""
-    for _ in range(_ZOOMS):
+    for _ in range(halvings):
         step /= 2
         for axis in range(len(place)):
             sides = (min(max(place[axis] + side, -1.0), 1.0) for side in (-step, step))
@@ -94,6 +95,10 @@ class Survey:
         self.places = places
         plant = replace(self.family.plant, cases=tuple(map(self.family.member, places)))
         self.loop = Loop(plant, self._controller)
+
+    def carried_to(self, plant: Plant, controller: Controller) -> "Survey":
+        """A survey with the same cases, for other goals or another graph."""
+        return Survey(self.family.with_goals_of(plant), controller, self.places)
 
     def case(self, place: Place) -> Loop:
         """The loop of one member."""
@@ -155,7 +160,13 @@ class Survey:
         """The worst member found for each score. Where one is unstable, the least stable stands for all."""
         seeds, found = self._seeds(weights, thorough), list[Place]()
         for score in range(_SCORES):
-            found.append(_climb(self._score(weights, score), seeds + found, _INSIDE if thorough else _ENDS))
+            height = self._score(weights, score)
+            place = _climb(height, seeds + found, _ENDS)
+            if thorough:
+                place = _climb(height, [place], _HALFWAY)
+                if any(abs(position) < 1 for position in place):
+                    place = _zoom(height, place, _HALFWAY[-1], _ZOOMS // 2)
+            found.append(place)
             if not np.isfinite(self.figures(weights, found[DECAY])).all():
                 return found * _SCORES
         return found
@@ -192,7 +203,7 @@ class Survey:
         seeds = self._seeds(weights, thorough=False) + scattered(axes, _CLOSELY_SCATTERED if axes else 0)
         positions, found = np.linspace(-1, 1, _CLOSE_POSITIONS).tolist(), []
         for score in (self._score(weights, DECAY), self._score(weights, SENSITIVITY)):
-            found.append(_zoom(score, _climb(score, seeds, positions), positions[1] - positions[0]))
+            found.append(_zoom(score, _climb(score, seeds, positions), positions[1] - positions[0], _ZOOMS))
         return max(found, key=self._score(weights, DECAY))
 
     def add_least_margins(self, weights: Array) -> None:

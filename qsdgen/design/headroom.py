@@ -60,11 +60,6 @@ def fastest_ramp(loop: Loop, weights: Array) -> float:
     return _RATES[slow]
 
 
-def ramp_rate(layout: Layout, loop: Loop, weights: Array) -> float:
-    """The same, for the weights of a layout."""
-    return fastest_ramp(loop, weights) if layout.plant.spec.tracked else 1.0
-
-
 def ramped(layout: Layout, loop: Loop, weights: Array) -> Array:
     """The weights with that ramp."""
     return layout.with_ramp(weights, fastest_ramp(loop, weights))

@@ -55,9 +55,6 @@ class Trial:
         return self.excess, self.figure
 
 
-Point = Trial
-
-
 def decay_barrier(loop: Loop, rows: Array, sizes: Array, decay: float) -> tuple[float, Callable[[], Array]]:
     """A barrier that is finite only while every pole decays at `decay`, and its gradient by `core_block`.
 

@@ -50,7 +50,7 @@ class Search(Course):
         self.layout = layout
         rate, weights = spec.decay * spec.period, layout.weights(lqr)
         # The ramp is made as fast as it can be afterwards. Here it is slow enough to cost little ripple.
-        ramp = max(min(headroom.ramp_rate(layout, loop, weights) / 2, rate), _SLOWEST_RAMP * rate)
+        ramp = max(min(headroom.fastest_ramp(loop, weights) / 2, rate), _SLOWEST_RAMP * rate)
         noises = _PROCESS_NOISES[: 1 if spec.full_state else None]
         found = [
             lqg(plant, _START_DECAY * rate, weight, noise) for weight in _INPUT_WEIGHTS for noise in noises

@@ -9,7 +9,7 @@ from qsdgen.design.box import with_useful_box
 from qsdgen.design.candidate import Candidate
 from qsdgen.design.family import Caution, Family
 from qsdgen.design.family_advice import require_stable
-from qsdgen.design.family_methods import judged_over_family
+from qsdgen.design.family_methods import first_survey, judged_over_family
 from qsdgen.design.family_survey import Survey
 from qsdgen.design.given import given_candidate
 from qsdgen.design.pid_tuning import Goals, Terms, Tuner, Tuning
@@ -57,10 +57,16 @@ def _best(tunings: list[Tuning]) -> Tuning:
     return min(tunings, key=lambda each: each.rank)
 
 
-def _fastest(tuners: list[Tuner], spec: Spec) -> tuple[list[Tuning], float]:
-    """The fastest PID of each kind, and the limit on the peak sensitivity, which rises if it may and must."""
+def _fastest(tuners: list[Tuner], spec: Spec, enough: float) -> tuple[list[Tuning], float]:
+    """The fastest PID of each kind, and the limit on the peak sensitivity, which rises if it may and must.
+
+    The kinds with a derivative are left out if one without decays at `enough`.
+    """
     limit = spec.peak_sensitivity or goals.DEFAULT_SENSITIVITY
-    found = _tune_each(tuners, Goals("decay", 0.0, limit), [])
+    plain = [tuner for tuner in tuners if not tuner.terms.derivative]
+    found = _tune_each(plain, Goals("decay", 0.0, limit), [])
+    if _best(found).excess > 0 or _best(found).figures.decay < enough:
+        found += _tune_each(tuners[len(plain) :], Goals("decay", 0.0, limit), found)
     if _best(found).excess == 0:
         return found, limit
     robust = _tune_each(tuners, Goals("sensitivity", 0.0, math.inf), found)
@@ -109,8 +115,9 @@ def pid_candidate(spec: Spec, progress: Progress, caution: Caution) -> Candidate
     spec = replace(spec, scale=usual.spec.scale)
     box = _SEARCH_BOX * usual.spec.start if spec.start is None else spec.start
     tuners = _tuners(goals.with_goals(usual, spec, box, usual.spec.decay), caution)
-    fastest, limit = _fastest(tuners, spec)
-    decay = _decay(spec, min(usual.spec.decay, goals.fastest_default_decay(usual)), _best(fastest), limit)
+    wished = spec.decay or min(usual.spec.decay, goals.fastest_default_decay(usual))
+    fastest, limit = _fastest(tuners, spec, wished / _FASTEST_DEFAULT)
+    decay = _decay(spec, wished, _best(fastest), limit)
 
     progress("tuning a PID: the least ripple")
     tunings = _tune_each(tuners, Goals("ripple", decay, limit), fastest)
@@ -135,7 +142,7 @@ def pid_candidate(spec: Spec, progress: Progress, caution: Caution) -> Candidate
     found = found.with_notices(notices)
     if spec.is_family:
         suspects = tuple(place for tuner in tuners for place in tuner.places)
-        found = judged_over_family(found, spec, replace(caution, suspects=suspects))
+        found = judged_over_family(found, spec, first_survey(found, replace(caution, suspects=suspects)))
     return found if spec.start is not None else with_useful_box(found)
 
 
