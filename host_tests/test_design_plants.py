@@ -40,6 +40,7 @@ SPECS = {
     "feedthrough": THROUGH | CONVERTERS | TRACKING,
     "feedthrough, late": THROUGH | CONVERTERS | TRACKING | {"timing": {"delay": 0.15}},
     "feedthrough, given": THROUGH | CONVERTERS | TRACKING | {"controller": {"kp": 0.8}},
+    "feedthrough, very late": THROUGH | CONVERTERS | TRACKING | {"timing": {"delay": 2.05}},
     "one-sided": HEATER,
     "one-sided, given": HEATER | {"controller": {"kp": 0.5}},
 }
