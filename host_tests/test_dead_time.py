@@ -41,7 +41,7 @@ def test_the_analysis_is_that_of_the_whole_chain(seed):
     wanted = ends.T @ np.linalg.solve(z[:, None, None] * np.eye(len(dense)) - dense, ends[None])
     np.testing.assert_allclose(system.transfer(z, np.eye(3, 5), np.eye(5, 3)[:, None, :]), wanted, atol=1e-8)
     if decay > 0:
-        path, state, sums = DelayedTrajectory(A, lags, np.eye(5, 3), 5), ends, 0
+        path, state, sums = DelayedTrajectory(A, lags, A, 5), dense[:, :5], 0
         for _ in range(int(14 / decay) + 100):
             sums, state = sums + np.abs(state[:5]), dense @ state
         np.testing.assert_allclose(np.abs(path.states) @ path.weights, sums, rtol=0.03, atol=1e-3)
@@ -85,6 +85,7 @@ def test_a_stable_plant_settles_soon_after_its_dead_time_at_a_fixed_cost():
     assert response.max() < 1.02
     assert np.abs(response[400:] - 1).max() < 0.02
     assert np.abs(step_response(spec, program, 2500, load=50.0)[1500:] - 1).max() < 0.01
+    assert design_controller(first_order(-0.02, 200.0)).margins.delay > 200 / 3
     shorter = realised(first_order(-0.02, 25.0))[1]
     assert sum(len(row.terms) for row in program.rows) <= sum(len(row.terms) for row in shorter.rows)
     read = {operand for row in program.rows for operand, _ in row.terms}

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qsdgen.analysis.estimate import Estimate, estimate
+from qsdgen.analysis.frequency import worst_margins
 from qsdgen.common import Array, Progress
 from qsdgen.design import goals, headroom
 from qsdgen.design.candidate import Candidate, candidate
@@ -42,6 +43,8 @@ _WORTH_SLOWING = 1.03
 """Slowing down ends once a step of it brings the other goals nearer by less than this factor."""
 _NEARLY = 1.15
 """Where no decay meets the limit on the peak sensitivity, speed may cost this factor on the least found."""
+_DELAY_ERROR = 1 / 3
+"""The share of the dead time by which it may be wrong, where the speed is ours to choose and allows it."""
 _SPARE = 0.985
 """The share of each limit that a design may use, which leaves some for rounding and for the proof."""
 
@@ -98,6 +101,19 @@ def _suffices(trials: list[_Trial], spec: Spec) -> bool:
     return any(_shortfall(trial, spec) == (1, 1) for trial in trials)
 
 
+def _tolerant(trials: list[_Trial], spec: Spec) -> list[_Trial]:
+    """Those that meet the goals and stand an error in the dead time; all, if there are none.
+
+    The peak sensitivity does not show this: a predictor of any speed keeps it below about 2.
+    """
+
+    def stands(trial: _Trial) -> bool:
+        margin = worst_margins(Loop(trial.layout.plant, trial.layout.controller), trial.weights).delay
+        return margin is None or margin >= _DELAY_ERROR * spec.delay
+
+    return [trial for trial in trials if _suffices([trial], spec) and stands(trial)] or trials
+
+
 def _for_decay(plant: Plant, spec: Spec, decay: float) -> list[_Trial]:
     """Loops that meet `decay`, from the cheapest predictor that can meet the other goals too."""
     rate, found = decay * spec.period, list[_Trial]()
@@ -118,7 +134,7 @@ def _for_any_decay(plant: Plant, spec: Spec, decay: float) -> list[_Trial]:
         for slowing in range(_SLOWINGS):
             trials = list(_trials(plant, rate / _SLOWER**slowing, stages))
             if _suffices(trials, spec):
-                return trials
+                return _tolerant(trials, spec) if spec.method == "optimal" else trials
             if trials:
                 found += trials
                 before, least = least, math.prod(_shortfall(_best(trials, spec), spec))
@@ -179,8 +195,8 @@ def predictor_candidate(spec: Spec, plant: Plant, progress: Progress) -> Candida
         notices.append(goals.decay_notice(decay))
         if decay * spec.period <= _own_decay(plant) < best.rate:
             notices.append(
-                f"the loop answers at {best.rate / spec.period:.3g}/s once the dead time has passed. The "
-                "plant's own slower mode stays in its predictor, where only rounding stirs it."
+                f"the loop answers at {best.rate / spec.period:.3g}/s or faster once the dead time has "
+                "passed. The plant's own slower mode stays in its predictor, where only rounding stirs it."
             )
     if start is None:
         loop = Loop(goals.with_goals(plant, spec, plant.unit, decay), layout.controller)

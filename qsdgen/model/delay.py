@@ -39,9 +39,10 @@ class _Stepper:
         long = np.flatnonzero(lags > 1)
         self.block = min(_BLOCK, int(lags[long].min()) - 1)
         """So short that nothing enters a chain and leaves it within one."""
-        self.state, self._sources = X, A[long]
+        self.state, self._sources = X * (lags == 1)[:, None], A[long]
         self._chains = np.zeros((len(long), int(lags.max()) + self.block, X.shape[1]))
         """[i, t] is the value that the i-th entry with a long lag takes t + 1 steps from now."""
+        self._chains[np.arange(len(long)), lags[long] - 2] = X[long]
         self._entering = (np.arange(len(long))[:, None], lags[long, None] - 1 + np.arange(self.block))
         inputs = np.eye(len(A) + len(long) * self.block)
         leaving, steps = inputs[len(A) :].reshape(len(long), self.block, -1), [inputs[: len(A)]]
@@ -66,7 +67,8 @@ class DelayedTrajectory:
     """The responses from the columns of X until they have died out, half as densely with each octave.
 
     `states` is row x column x time, and `weights` is the number of steps that each time stands for.
-    Only the first `moving` entries of the state change.
+    Only the first `moving` entries of the state change. X stands for what A z gave at the step before the
+    first, so in an entry with a long lag it has only just entered the chain.
 
     To a motion that is slow beside the delays, a delay is much like a first-order lag of the same mean.
     Once that model has predicted an octave well, it takes over, at a cost that is small for any length.
