@@ -13,6 +13,7 @@ from qsdgen.kernel import balls
 from qsdgen.kernel.problem import Problem, exact_time
 from qsdgen.kernel.program import Program
 
+_ROUNDING = 1e-12
 _MOST_CELLS = 2**21
 """Entries of the matrices that are solved at once."""
 
@@ -117,13 +118,19 @@ class ProgramLoop:
         commands = np.vstack([signals[list(program.commands)], past])
         following = self._Phi @ x + self._new @ commands[-2 * m : -m] + self._old @ commands[-m:]
         stored = signals[[program.updates[word - program.first_memory] for word in self._words]]
-        return np.linalg.eigvals(np.vstack([following, stored, commands[:-m]]))
+        poles = np.linalg.eigvals(np.vstack([following, stored, commands[:-m]]))
+        # A delay can leave d poles at 0, which rounding by e spreads to a ring of radius e^(1/d).
+        return np.where(np.abs(poles) < _ROUNDING ** (1 / (self._lag + 1)), 0.0, poles)
 
 
-def frequency_grid(poles: Array, count: int) -> Array:
-    """About `count` frequencies, from well under the slowest pole, and more around each resonance."""
-    damping, angle = 1 - np.abs(poles), np.angle(poles)
-    sharp = np.abs(damping) < 0.3 * angle
+def frequency_grid(poles: Array, count: int, least_damping: float = 0.0) -> Array:
+    """About `count` frequencies, from well under the slowest pole, and more around each resonance.
+
+    A resonance is taken to be at least `least_damping` wide, as a share of its frequency.
+    """
+    angle = np.angle(poles)
+    damping = np.maximum(np.abs(1 - np.abs(poles)), least_damping * angle)
+    sharp = damping < 0.3 * angle
     near = (angle[sharp, None] + damping[sharp, None] * np.array([-2.0, -0.7, 0.1, 0.7, 2.0])).ravel()
     lowest = min(max(0.05 * np.abs(1 - poles).min(), 1e-10), 0.01)
     spread = [np.geomspace(lowest, math.pi, count * 3 // 4), np.linspace(0, math.pi, count // 4)]

@@ -15,6 +15,8 @@ from qsdgen.report.drawing import Key, Picture, column, finish_column, tick_text
 from qsdgen.report.figures import MOST_INPUTS
 
 _FREQUENCIES = 320
+_LEAST_DAMPING = 0.01
+"""Keeps the grid off an undamped pole of the plant, where the loop gain has no limit."""
 _LARGEST_ORDER = 800
 """Past this, the poles of the closed loop take too long to find."""
 _MOST_MODES = 8
@@ -69,9 +71,12 @@ def _draw_loop_gain(gain: Axes, phase: Axes, hertz: Array, sensitivity: Array) -
     for loop, colour in zip(loops, _COLOURS, strict=False):
         degrees = np.degrees(np.unwrap(np.angle(loop)))
         # Of all the equal phases, show the one that is nearest -180 where the gain is nearest 1.
-        degrees -= 360 * np.round((degrees[np.abs(_decibels(loop)).argmin()] + 179) / 360)
+        crossover = np.abs(_decibels(loop)).argmin()
+        degrees -= 360 * np.round((degrees[crossover] + 179) / 360)
         gain.plot(hertz, _decibels(loop), color=colour)
-        phase.plot(hertz, degrees, color=colour)
+        # Past two turns of lag, the grid may be too coarse to follow the phase of a long delay.
+        lost = np.cumsum((np.arange(len(loop)) > crossover) & (degrees < -720)) > 0
+        phase.plot(hertz[~lost], degrees[~lost], color=colour)
     for axes, level, name in ((gain, 0, "gain [dB]"), (phase, -180, "phase [deg]")):
         axes.axhline(level, color=style.MUTED, linewidth=0.7)
         axes.set_ylabel(name)
@@ -88,7 +93,7 @@ def frequency_picture(
     """The loop gain at each actuator, and the sensitivity of the nominal plant and of other `members`."""
     known = loop.plant_poles if poles is None else np.append(poles, loop.plant_poles)
     # An integrator of the plant would stretch the axis without end.
-    grid = frequency_grid(np.append(known[np.abs(1 - known) > 1e-7], 0.0), _FREQUENCIES)
+    grid = frequency_grid(np.append(known[np.abs(1 - known) > 1e-7], 0.0), _FREQUENCIES, _LEAST_DAMPING)
     grid = grid[grid < 0.999 * math.pi]  # At half the sample rate the phase jumps.
     hertz, sensitivity = grid / (2 * math.pi * loop.period), loop.sensitivity(grid)
     left, (gain, phase) = column(2, 1.2)
