@@ -30,12 +30,20 @@ class Sector:
     """Which of the truncated results."""
 
 
-Channel = Fixed | SwingBounded | Sector
+@dataclass(frozen=True)
+class SourceBounded:
+    """w is within the range of a nonlinear source. Only the proof for a family has these."""
+
+    source: int
+    """Which of the sources that the proof follows one by one."""
+
+
+Channel = Fixed | SwingBounded | Sector | SourceBounded
 
 
 def fixed_sizes(channels: Sequence[Channel]) -> Array:
-    """1 for each channel whose size is 1, and 0 for each that a swing bounds."""
-    return np.array([not isinstance(channel, SwingBounded) for channel in channels], dtype=float)
+    """1 for each channel whose size is 1, and 0 for each that a signal bounds."""
+    return np.array([isinstance(channel, Fixed | Sector) for channel in channels], dtype=float)
 
 
 def swing_sizes(channels: Sequence[Channel], swings: int) -> Array:

@@ -5,6 +5,7 @@ Each is made from what an earlier, coarser attempt showed.
 
 import heapq
 import math
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from itertools import combinations_with_replacement
@@ -12,10 +13,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from qsdgen.common import Array
-from qsdgen.kernel.channels import channel_sizes
+from qsdgen.errors import ClaimError
 from qsdgen.kernel.family.basis import HIGHEST_DEGREE, INTERVALS, MOST_NODES, Basis
-from qsdgen.kernel.family.cells import Box, variables
+from qsdgen.kernel.family.cells import Box, Cell, variables
 from qsdgen.kernel.family.envelope import Envelope
+from qsdgen.kernel.family.expansion import SingularityError
 from qsdgen.kernel.family.loop import Loop
 from qsdgen.kernel.family.period import MOST_GAPS, Flow
 from qsdgen.kernel.family.responses import Responses
@@ -29,6 +31,9 @@ _ROOM_SHARE = 0.3
 """How much they may take of the room that a signal has left below its limit."""
 _SAG = 4e-3
 """The share of a bound that the remainder between the grid's instants may take."""
+_NONLINEAR_SHARE = 0.05
+"""Of a bound. Past this, sharp sources are worth their time."""
+_MOST_SHARP = 8
 _LEAST_MASS = 1e-9
 
 
@@ -63,7 +68,7 @@ def slowest_member(loop: Loop) -> tuple[float, Array]:
     """The largest spectral radius of the linear loop at some points of the cell, and that point."""
     depths = [int(loop.ages[loop.entries == entry].max(initial=0)) + 1 for entry in range(loop.F.shape[0])]
     heads, size = np.cumsum([0, *depths[:-1]]), sum(depths)
-    on_state = loop.F.coefficients[:, :, loop.y.span("x", "taps")]
+    on_state = loop.closed(loop.F).coefficients[:, :, loop.y.span("x", "taps")]
     count = loop.basis.terms.shape[1]
     points = np.zeros((1, count))
     if np.abs(on_state[1:]).max(initial=0.0) > 1e-13:
@@ -79,15 +84,16 @@ def slowest_member(loop: Loop) -> tuple[float, Array]:
     return max(radii), points[np.argmax(radii)]
 
 
-def looseness(responses: Responses) -> float:
-    """What the polynomials' errors cost, over what they may. Below 1, more terms are not worth their time."""
+def looseness(responses: Responses) -> tuple[float, float]:
+    """What the polynomials' errors cost over what they may: in the bounds, and in the room below the
+    limits."""
     loop, tally, residuals = responses.loop, responses.tally, responses.bounded.span("residuals")
     points, guards, n = loop.watched.span("points"), loop.watched.span("guards"), loop.problem.n
     kernel = responses.kernel[:, :, responses.varying.span("injections")]
     gain = kernel.sum(axis=1)
     feedback = spectral_radius(gain[residuals]) if np.isfinite(gain).all() else math.inf
     if not feedback < 0.9:
-        return 1e3 * feedback
+        return 1e3 * feedback, 1e3 * feedback
     amplified = np.linalg.inv(np.eye(len(gain.T)) - gain[residuals])
     lost = tally.lost[responses.fixed].sum(axis=0) + responses.steady_error
     error = (lost + gain @ amplified @ lost[residuals])[points].reshape(-1, n).max(axis=0)
@@ -102,14 +108,14 @@ def looseness(responses: Responses) -> float:
     ]
     excess = np.max(convolved, axis=0) + tally.lost[-1, guards] + lost[guards]
     room = np.abs(1 - responses.base[:, guards].max(axis=0)) + 0.005
-    return float(max(in_bounds / _SETTLED_SHARE, (excess / room).max() / _ROOM_SHARE))
+    return float(in_bounds / _SETTLED_SHARE), float((excess / room).max() / _ROOM_SHARE)
 
 
 def is_cut_short(responses: Responses) -> bool:
     """Whether the responses were still alive when they were cut off."""
     by_lag = responses.kernel[responses.loop.watched.span("points")]
     late, whole = by_lag[:, by_lag.shape[1] * 7 // 8 :].sum(axis=(0, 1)), by_lag.sum(axis=(0, 1))
-    return bool(np.any(late > 1e-5 * whole + 1e-100))
+    return bool(np.any(late > 1e-4 * whole + 1e-100))
 
 
 def masses(responses: Responses) -> Array:
@@ -186,13 +192,13 @@ def best_lattice(basis: Basis, known: dict[Term, float]) -> tuple[int, ...]:
     return intervals
 
 
-def _gaps(flow: Flow, entry: Array, allowed: Array, coarsest: int) -> tuple[int, ...] | None:
+def _gaps(flow: Flow, entry: Array, allowed: Array) -> tuple[int, ...] | None:
     """The longest gaps whose sag is `allowed` when xi has the sizes `entry`; None if there are too many."""
     gaps, place, curvature = list[int](), Fraction(0), flow.squared
     while place < 1:
         if len(gaps) == MOST_GAPS // 2:
             return None
-        bend, level = curvature.magnitude @ entry, max(coarsest, place.denominator.bit_length() - 1)
+        bend, level = curvature.magnitude @ entry, place.denominator.bit_length() - 1
         while level < flow.finest and not np.all(flow.sag(level, bend)[: len(allowed)] <= allowed):
             level += 1
         gaps.append(level)
@@ -201,32 +207,76 @@ def _gaps(flow: Flow, entry: Array, allowed: Array, coarsest: int) -> tuple[int,
     return tuple(gaps)
 
 
-def best_levels(responses: Responses, coarsest: int) -> tuple[tuple[int, ...], ...]:
+def best_levels(responses: Responses) -> tuple[tuple[int, ...], ...]:
     """A grid whose remainders are small beside the settled bounds."""
     loop, values, levels = responses.loop, responses.base[-1], []
     bounds = values[loop.watched.span("points")].reshape(-1, loop.problem.n).max(axis=0)
     for stretch, entry in zip(loop.period.stretches, loop.entry_sizes(values), strict=True):
         allowed = _SAG * np.maximum(bounds, 0.05 * bounds.max())
         for _ in range(200):
-            if gaps := _gaps(stretch.flow, entry, allowed, coarsest):
+            if gaps := _gaps(stretch.flow, entry, allowed):
                 break
             allowed = allowed * 2
         levels.append(gaps or (0,))
     return tuple(levels)
 
 
-def generator_sizes(loop: Loop, swings: Array) -> Array:
-    """The size of each of the period's generators."""
-    return channel_sizes(loop.generators, swings)
-
-
 def nonlinear_part(envelope: Envelope) -> Array:
     """What the remainders add to each state's settled bound, over its scale."""
     loop, responses, span = envelope.loop, envelope.responses, envelope.unknowns.span
     u = np.zeros(envelope.unknowns.size)
-    u[span("rates", "readings")] = envelope.history[-1, span("rates", "readings")]
+    u[span("rates", "sharp")] = envelope.history[-1, span("rates", "sharp")]
     sizes = envelope.slack_sizes(u)
     sizes[loop.sizes.span("one")] = 0.0
     u[span("injections")][: loop.problem.n] = loop.period.slack @ sizes
     added = responses.kernel[loop.watched.span("points")].sum(axis=1) @ envelope.input_sizes(u)
     return added.reshape(-1, loop.problem.n).max(axis=0)
+
+
+def weightiest_sources(responses: Responses, least: float = 0.0) -> tuple[int, ...]:
+    """The nonlinear sources that would move the state most, at the peak of the linear loop's transient.
+
+    None, unless together they might move it by more than `least` times that peak.
+    """
+    loop, problem, expansion = responses.loop, responses.loop.problem, responses.loop.anchor.expansion
+    peaks, points = responses.base.max(axis=0), loop.watched.span("points")
+    state = peaks[points].reshape(-1, problem.n).max(axis=0)
+    commands = peaks[loop.watched.span("commands")].reshape(-1, problem.m).max(axis=0)
+    deviations = np.concatenate([state * loop.scale, commands * problem.actuator.step, problem.disturbance])
+    gain = responses.kernel[: problem.n, :, responses.varying.span("injections")].sum(axis=1)[:, : problem.n]
+    for share in 0.5 ** np.arange(12):
+        with suppress(SingularityError):
+            sizes = expansion.source_ranges(share * deviations).max(axis=1)
+            effects = expansion.effects.magnitude[: problem.n] * sizes / loop.scale[:, None]
+            weights = (gain @ effects / state[:, None]).max(axis=0)
+            if share == 1 and weights.sum() * (1 if problem.discrete else problem.period) <= least:
+                return ()
+            ranked = np.argsort(-weights, kind="stable")[:_MOST_SHARP]
+            return tuple(sorted(int(k) for k in ranked if weights[k] > max(0.02 * weights.max(), 1e-100)))
+    return ()
+
+
+def needs_sharp_sources(responses: Responses, outcome: Envelope | ClaimError) -> bool:
+    """Whether the nonlinear remainders stop a proof that the linear loop allows, or take much of its
+    bounds."""
+    loop = responses.loop
+    if not loop.anchor.expansion.sources:
+        return False
+    if isinstance(outcome, ClaimError):
+        return bool(responses.base[:, loop.watched.span("guards")].max() < 1)
+    return bool(np.any(nonlinear_part(outcome) > _NONLINEAR_SHARE * outcome.bounds[-1]))
+
+
+def is_fine_enough(responses: Responses, cell: Cell, suggested: Cell, known: dict[Term, float]) -> bool:
+    """Whether a suggested grid and lattice would gain too little over those of the cell."""
+    basis = responses.loop.basis
+    mass = np.array([known[term] for term in cell.terms])
+    finer_grid = sum(map(len, suggested.levels)) > 1.4 * sum(map(len, cell.levels))
+    return not finer_grid and (basis.misses(cell.lattice) - basis.misses(suggested.lattice)) @ mass < 0.03
+
+
+def influences(loop: Loop) -> Array:
+    """How far each variable moves the rest point of a nonlinear plant, over the scale. Zero for a linear
+    one."""
+    moves = np.abs(loop.displacement.coefficients[:, :, 0]).max(axis=1) * bool(loop.anchor.expansion.sources)
+    return moves @ (loop.basis.terms > 0)

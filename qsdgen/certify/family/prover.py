@@ -11,6 +11,7 @@ from qsdgen.certify.family import choices
 from qsdgen.certify.family.refinement import Refiner
 from qsdgen.common import Array, Progress
 from qsdgen.kernel import wiring
+from qsdgen.kernel.channels import SourceBounded, channel_sizes
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.family.cells import Cell, cells, variables, whole_box
 from qsdgen.kernel.family.envelope import Envelope
@@ -30,9 +31,12 @@ def _linear_causes(spec: Spec, program: Program, responses: Responses, swings: A
     """Each cause's part of the settled bound over the scale, in the linear loop of these responses."""
     loop, rows = responses.loop, _worst_instant(responses, responses.base[-1])
     sums = responses.tally.at_nodes.max(axis=2)[: loop.y.length("sensor_errors", "generators"), rows].T
-    sums[:, sums.shape[1] - len(loop.generators) :] *= choices.generator_sizes(loop, swings)
-    parts = np.column_stack([np.abs(responses.offsets[rows]).sum(axis=1), sums])
-    shares = channel_causes(spec, program, loop.arithmetic.rounded, loop.generators, parts[:, 0].max() > 1e-9)
+    own, generators = np.hsplit(sums, [loop.y.length("sensor_errors", "roundings")])
+    linear = [k for k, each in enumerate(loop.generators) if not isinstance(each, SourceBounded)]
+    pushes, offsets = [loop.generators[k] for k in linear], np.abs(responses.offsets[rows]).sum(axis=1)
+    parts = np.column_stack([offsets, own, generators[:, linear] * channel_sizes(pushes, swings)])
+    has_offset = bool(np.any(offsets > 0.01 * parts.sum(axis=1)))
+    shares = channel_causes(spec, program, loop.arithmetic.rounded, pushes, has_offset)
     return {name: parts @ share for name, share in shares.items()}
 
 
@@ -48,10 +52,10 @@ def _budget(refiner: Refiner, cell: Cell, envelopes: list[Envelope], bound: Arra
     if has_ranges:
         box = choices.pinned(whole, choices.nominal_point(whole), ("parameter", "clock"))
         terms = choices.first_terms(len(variables(box)), 1)
-        nominal = refiner.responses(box, replace(cell, terms=terms, lattice=(0,) * len(terms[0])))
+        nominal = refiner.responses(box, replace(cell, terms=terms, sharp=(), lattice=(0,) * len(terms[0])))
     budget = _linear_causes(spec, refiner.program, nominal, worst.history[-1, worst.unknowns.span("swings")])
     settled = np.max([envelope.bounds[-1] for envelope in envelopes], axis=0)
-    if not worst.loop.anchor.expansion.is_linear:
+    if worst.loop.anchor.expansion.sources:
         budget[NONLINEARITY] = np.max([choices.nonlinear_part(envelope) for envelope in envelopes], axis=0)
     if has_ranges:
         at_points = [

@@ -20,17 +20,28 @@ from qsdgen.kernel.program import Program
 from qsdgen.kernel.timeline import timeline
 from qsdgen.spec.types import Spec
 
-_FADING = 17.0
+_FADING = 15.0
 """The responses run for this many of the slowest member's time constants."""
 _BLOCKS = 384
 _GROWTH = 2.2
 """Of the number of terms, from one attempt to the next."""
-_WORK = 1.5e11
+_WORK = 3e11
 """In multiplications, roughly. Past this much in all, a proof that holds is no longer refined..."""
-_MOST_WORK = 1.5e12
+_MOST_WORK = 3e12
 """...and past this much, one that does not hold is given up."""
 _STEP_WORK = 4e5
 """What Python spends on one step of the responses, in the same unit."""
+_NUMBER_WORK = 60
+"""Likewise, on each number that is tallied."""
+_LOOP_WORK = 2e9
+"""Likewise, on assembling a loop of few terms."""
+_SURELY_SHARP = 0.5
+"""Sources that might move the state by this share of its peak are made sharp without trying the cheap way."""
+_MOST_ATTEMPTS = 10
+_NOT_CONVERGING = 1e3
+"""At this looseness, the responses say nothing about the true ones."""
+_CUTS_FOR_NONLINEARITY = 3
+"""How deep to cut a cell whose polynomials are good, but whose nonlinear sources are too large."""
 
 
 class MemberError(ClaimError):
@@ -59,41 +70,60 @@ def _describe(spec: Spec, whole: Box, member: Box) -> str:
     return f" with {', '.join(words)}" if words else ""
 
 
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """The responses for some choices, and `choices.looseness` of them."""
+
+    cell: Cell
+    responses: Responses
+    in_bounds: float
+    in_room: float
+
+    @property
+    def looseness(self) -> float:
+        return max(self.in_bounds, self.in_room)
+
+
 class Refiner:
     """The search for one program's witness. Its effort is counted in work, never by the clock."""
 
     def __init__(self, spec: Spec, program: Program, whole: Box, pieces: int, progress: Progress) -> None:
-        self.spec, self.program, self.whole, self.pieces, self.progress = (
+        assert spec.start is not None
+        self.spec, self.program, self.whole, self.start, self.progress = (
             spec,
             program,
             whole,
-            pieces,
+            spec.start,
             progress,
         )
-        count = 0 if spec.discrete else len(timeline(spec, pieces))
-        self.coarsest = 1 if count == 1 else 0
-        self.levels = ((self.coarsest,) * 2**self.coarsest,) * count
+        levels = ((0,),) * (0 if spec.discrete else len(timeline(spec, pieces)))
+        self.plain = Cell(terms=((),), lattice=(), sharp=(), pieces=pieces, levels=levels, block=1, blocks=1)
         self.work, self.cells = 0.0, 1
 
-    def loop(self, box: Box, terms: tuple[Term, ...]) -> Loop:
-        """The kernel's loop on the present grid."""
-        self.work += 3e8 + 3e5 * len(terms) ** 2
-        return Loop(self.spec, self.program, box, Basis(terms, len(terms[0])), self.pieces, self.levels)
+    def _loop(self, box: Box, cell: Cell) -> Loop:
+        self.work += _LOOP_WORK * (1 + (len(cell.terms) / 30) ** 2)
+        return Loop(self.spec, self.program, box, cell)
 
     def responses(self, box: Box, cell: Cell) -> Responses:
-        """The kernel's responses for a cell as it is."""
-        assert self.spec.start is not None
-        basis = Basis(cell.terms, len(cell.lattice))
-        return Responses(
-            Loop(self.spec, self.program, box, basis, cell.pieces, cell.levels), self.spec.start, cell
-        )
+        """The kernel's responses for a cell."""
+        loop, terms, steps = self._loop(box, cell), len(cell.terms), cell.block * cell.blocks
+        rows, nodes = loop.rows.shape[0] + loop.F.shape[0], math.prod(count + 1 for count in cell.lattice)
+        each_number = terms * (terms * len(loop.entries) / 3 + nodes) + _NUMBER_WORK * (terms + nodes)
+        work = steps * (_STEP_WORK + rows * (loop.y.size + self.spec.n) * each_number)
+        if steps > MOST_STEPS / 2 or work > _MOST_WORK:
+            raise MemberError(
+                f"the loop takes about {steps:.2g} periods to settle, too many to prove over these ranges. "
+                "Raise goal.decay or lengthen the period"
+            )
+        self.work += work
+        return Responses(loop, self.start, cell)
 
     def _radius_at(self, box: Box, point: Array) -> float:
         """The spectral radius of one member's loop. Raises MemberError if no proof can cover that member."""
         member = choices.pinned(box, point)
         where = _describe(self.spec, self.whole, member)
         try:
-            radius = choices.slowest_member(self.loop(member, ((),)))[0]
+            radius = choices.slowest_member(self._loop(member, self.plain))[0]
         except SingularityError as error:
             raise MemberError(f"{error}{where}") from None
         except NoRestPointError:
@@ -102,67 +132,91 @@ class Refiner:
             raise MemberError(f"the loop is not stable{where}: a pole has magnitude {radius:.6g}")
         return radius
 
-    def _responses(
-        self, loop: Loop, terms: tuple[Term, ...], lattice: tuple[int, ...], steps: float
-    ) -> tuple[Cell, Responses]:
-        rows, size = loop.rows.shape[0] + loop.F.shape[0], len(terms)
-        nodes, columns = math.prod(count + 1 for count in lattice), loop.y.size + self.spec.n
-        work = steps * (_STEP_WORK + rows * columns * size * (size * len(loop.entries) + nodes + 100))
-        if steps > MOST_STEPS / 2 or work > _MOST_WORK:
-            raise MemberError(
-                f"the loop takes about {steps:.2g} periods to settle, too many to prove over these ranges. "
-                "Raise goal.decay or lengthen the period"
-            )
-        self.work += work
-        block = 2 ** max(
-            0, math.ceil(math.log2(steps / (_BLOCKS // 2 if loop.anchor.expansion.is_linear else _BLOCKS)))
-        )
-        cell = Cell(terms, lattice, self.pieces, self.levels, block, math.ceil(steps / block))
-        assert self.spec.start is not None
-        return cell, Responses(loop, self.spec.start, cell)
-
-    def _attempts(self, box: Box, known: dict[Term, float]) -> tuple[Cell, Responses, float]:
-        """The last of ever finer attempts at a cell, and its looseness. Fills in the masses `known`."""
+    def _first_cell(self, box: Box, like: Cell | None) -> Cell:
+        """Choices to begin with: those of the cell that this one was cut from, if that got far enough."""
         count = len(variables(box))
+        cell = like or replace(self.plain, terms=choices.first_terms(count, 2), lattice=(0,) * count)
         try:
-            loop = self.loop(box, terms := choices.first_terms(count, 2))
+            loop = self._loop(box, cell)
         except (NoRestPointError, SingularityError):
-            loop = self.loop(box, terms := choices.first_terms(count, 3))
+            cell = replace(cell, terms=choices.first_terms(count, 3))
+            loop = self._loop(box, cell)
         rough, point = choices.slowest_member(loop)
         radius = self._radius_at(box, point) if np.any(point) or not rough < 1 else rough
         steps = _FADING / -math.log(max(radius, 1e-3)) + 3 * (loop.ages.max() + loop.F.shape[0])
-        lattice, before = (0,) * count, math.inf
-        while True:
-            self.progress(f"proving: {len(terms)} terms, in {self.cells} cell{'s' * (self.cells > 1)}")
-            cell, responses = self._responses(loop, terms, lattice, steps)
-            loose, cut_short = choices.looseness(responses), choices.is_cut_short(responses)
-            known |= dict(zip(terms, choices.masses(responses).tolist(), strict=True))
-            self.levels = choices.best_levels(responses, self.coarsest) if loose < 1e3 else self.levels
-            if loose > 1 and not (cut_short and len(terms) == 1):
-                stalled = loose > 0.7 * before and len(terms) > 12 * count
-                if stalled or len(terms) >= MOST_TERMS - count or (loose < 20 and self.work > _WORK):
-                    return cell, responses, loose
-                wanted = math.ceil(len(terms) * (_GROWTH if loose > 3 else 1.5))
-                terms = choices.more_terms(known, min(wanted, MOST_TERMS - count))
-            lattice = choices.best_lattice(Basis(terms, count), known)
-            longer = (
-                cut_short
-                and loose > 1
-                and (loose < 1e3 or terms == cell.terms)
-                and steps < 4e3 / (1 - radius)
-            )
-            steps, before = steps * (1.5 if longer else 1), loose
-            same = set(terms) <= set(cell.terms) and not longer
-            if same and (loose > 1 or (lattice, self.levels) == (cell.lattice, cell.levels)):
-                return cell, responses, loose
-            if self.work > _MOST_WORK:
-                return cell, responses, loose
-            loop = loop if (terms, self.levels) == (cell.terms, cell.levels) else self.loop(box, terms)
+        return _lasting(cell, steps, _BLOCKS if loop.anchor.expansion.sources else _BLOCKS // 2)
 
-    def _hardest(self, box: Box, known: dict[Term, float]) -> int:
-        """The variable to cut: the one whose high degrees weigh most, or else the one that was cut least."""
+    def _attempt(self, box: Box, cell: Cell, known: dict[Term, float]) -> _Attempt:
+        self.progress(f"proving: {len(cell.terms)} terms, in {self.cells} cell{'s' * (self.cells > 1)}")
+        responses = self.responses(box, cell)
+        known |= dict(zip(cell.terms, choices.masses(responses).tolist(), strict=True))
+        return _Attempt(cell, responses, *choices.looseness(responses))
+
+    def _finer(self, last: _Attempt, known: dict[Term, float], *, more_terms: bool) -> Cell:
+        """The choices that an attempt suggests for the next."""
+        cell, count = last.cell, len(last.cell.lattice)
+        if more_terms:
+            wanted = math.ceil(len(cell.terms) * (_GROWTH if last.looseness > 4 else 1.5))
+            cell = replace(cell, terms=choices.more_terms(known, min(wanted, MOST_TERMS - count)))
+        converging = last.in_bounds < _NOT_CONVERGING
+        if (converging or not count) and more_terms and choices.is_cut_short(last.responses):
+            cell = _lasting(cell, 1.5 * cell.block * cell.blocks, _BLOCKS)
+        if converging and not cell.sharp:
+            cell = replace(cell, sharp=choices.weightiest_sources(last.responses, _SURELY_SHARP))
+        levels = choices.best_levels(last.responses) if converging else cell.levels
+        return replace(cell, levels=levels, lattice=choices.best_lattice(Basis(cell.terms, count), known))
+
+    def _refine(self, box: Box, last: _Attempt, known: dict[Term, float], *, for_room: bool) -> _Attempt:
+        """Ever finer attempts, until the errors are small in the bounds and perhaps also `for_room`."""
+        for _ in range(_MOST_ATTEMPTS):
+            loose = last.looseness if for_room else max(last.in_bounds, last.in_room / 4)
+            if not for_room:  # the dearer an attempt, the less a few percent are worth
+                loose /= min(3.0, 1 + 3 * self.work / _WORK)
+            if loose < 20 and self.work > _WORK:
+                break
+            cell = self._finer(last, known, more_terms=loose > 1)
+            is_richer = (
+                bool(set(cell.terms) - set(last.cell.terms))
+                or cell.block * cell.blocks > last.cell.block * last.cell.blocks
+            )
+            if not is_richer and (
+                loose > 1 or choices.is_fine_enough(last.responses, last.cell, cell, known)
+            ):
+                break
+            before, last = last, self._attempt(box, cell, known)
+            stalled = loose > 1 and last.looseness > 0.7 * before.looseness
+            if (stalled and len(cell.terms) > 12 * len(cell.lattice)) or self.work > _MOST_WORK:
+                break
+        return last
+
+    def _close(
+        self, box: Box, last: _Attempt, known: dict[Term, float]
+    ) -> tuple[_Attempt, Envelope | ClaimError]:
+        """The envelope, after whatever else it needs of this cell: sharp sources, or more terms."""
+        outcome = _envelope(last.responses)
+        if (
+            not last.cell.sharp
+            and last.in_bounds < _NOT_CONVERGING
+            and choices.needs_sharp_sources(last.responses, outcome)
+        ):
+            cell = replace(last.cell, sharp=choices.weightiest_sources(last.responses))
+            if isinstance(outcome, ClaimError) and last.in_room > 1:
+                cell = replace(self._finer(last, known, more_terms=True), sharp=cell.sharp)
+            sharper = self._attempt(box, cell, known)
+            better = _envelope(sharper.responses)
+            if isinstance(better, Envelope) or isinstance(outcome, ClaimError):
+                last, outcome = sharper, better
+        if isinstance(outcome, ClaimError) and last.in_room > 1 and last.in_bounds <= 3:
+            last = self._refine(box, last, known, for_room=True)
+            outcome = _envelope(last.responses)
+        return last, outcome
+
+    def _hardest(self, box: Box, known: dict[Term, float], last: _Attempt | None) -> int:
+        """The variable to cut."""
         places = variables(box)
-        if known and np.isfinite(list(known.values())).all():
+        if last and last.looseness <= 1:  # the one that moves the rest point most
+            return int(choices.influences(last.responses.loop).argmax())
+        if known and np.isfinite(list(known.values())).all():  # the one whose high degrees weigh most
             return int(
                 np.argmax(sum(mass * np.array(term) ** 2 * (sum(term) > 1) for term, mass in known.items()))
             )
@@ -172,38 +226,54 @@ class Refiner:
             range(len(places)), key=lambda i: widths[i] * relative[i] * (box[places[i]].role != "clock")
         )
 
-    def prove(self, box: Box) -> Proved:
+    def prove(self, box: Box, like: Cell | None = None, spare_cuts: int = _CUTS_FOR_NONLINEARITY) -> Proved:
         """Raises ClaimError with what stands in the way."""
         known: dict[Term, float] = {}
-        found, loose = None, math.inf
+        last, outcome, count = None, None, len(variables(box))
         try:
-            cell, responses, loose = self._attempts(box, known)
-            found = Proved(cell, [Envelope(responses)])
-        except MemberError:
-            raise
+            last = self._attempt(box, self._first_cell(box, like), known)
+            last, outcome = self._close(box, self._refine(box, last, known, for_room=False), known)
         except (NoRestPointError, SingularityError, DivergenceError) as error:
-            if loose <= 1:
-                raise
-            failure: ClaimError = error
-            for corner in np.vstack([np.eye(len(variables(box))), -np.eye(len(variables(box)))]):
-                self._radius_at(box, corner)
-        except ClaimError as error:
-            if loose <= 1 or loose == math.inf:
-                raise
-            failure = error
-        exhausted = self.cells == MOST_CELLS or not variables(box)
-        if found and (loose <= 2 or exhausted or self.work > _WORK):
+            last, outcome = None, error
+            for point in np.vstack([np.zeros(count), np.eye(count), -np.eye(count)]):
+                self._radius_at(box, point)
+        found = Proved(last.cell, [outcome]) if last and isinstance(outcome, Envelope) else None
+        may_cut = count and self.cells < MOST_CELLS and self.work < (_WORK if found else _MOST_WORK)
+        if last and (last.in_bounds <= 3 if found else last.looseness <= 1):
+            # The polynomials are not to blame. But a source's range is the worst over the cell, so a cut may
+            # help.
+            loop, spare_cuts = last.responses.loop, spare_cuts - 1
+            has_room = last.responses.base[:, loop.watched.span("guards")].max() < 1
+            may_cut = (
+                may_cut and not found and spare_cuts >= 0 and has_room and choices.influences(loop).max() > 0
+            )
+        if may_cut:
+            variable, like = (
+                self._hardest(box, known, last),
+                last.cell if last and last.looseness <= 1 else None,
+            )
+            self.cells += 1
+            try:
+                lower, upper = (self.prove(half, like, spare_cuts) for half in halves(box, variable))
+            except ClaimError:
+                if not found:
+                    raise
+            else:
+                return Proved(Cut(variable, lower.tree, upper.tree), lower.envelopes + upper.envelopes)
+        if found:
             return found
-        if exhausted or self.work > _MOST_WORK:
-            raise failure
-        variable = self._hardest(box, known)
-        self.cells += 1
-        try:
-            lower, upper = (self.prove(half) for half in halves(box, variable))
-        except ClaimError:
-            if found:
-                return found
-            raise
-        return replace(
-            lower, tree=Cut(variable, lower.tree, upper.tree), envelopes=lower.envelopes + upper.envelopes
-        )
+        assert isinstance(outcome, ClaimError)
+        raise outcome
+
+
+def _lasting(cell: Cell, steps: float, most_blocks: int) -> Cell:
+    """The cell with responses that run for so many steps."""
+    block = 2 ** max(0, math.ceil(math.log2(steps / most_blocks)))
+    return replace(cell, block=block, blocks=math.ceil(steps / block))
+
+
+def _envelope(responses: Responses) -> Envelope | ClaimError:
+    try:
+        return Envelope(responses)
+    except ClaimError as error:
+        return error

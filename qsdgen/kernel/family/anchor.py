@@ -157,7 +157,7 @@ class _Equilibrium:
         return f - v.part(slice(self.problem.n)) if self.problem.discrete else f
 
     def linearise(self, v: Polynomial) -> tuple[Polynomial, Polynomial, Polynomial, Expansion]:
-        """G(v), J and H, such that G(v + d) = G(v) + J d + H times the expansion's remainder."""
+        """G(v), J and H, such that G(v + d) = G(v) + J d + H e for the expansion's sources e."""
         problem, basis, expansion = self.problem, self.basis, self.expand(v)
         n, m, tracked = problem.n, problem.m, list(problem.tracked)
         # G is linear in [f; h] and in v. Here are the rows over both: h and u are in counts.
@@ -175,7 +175,12 @@ class _Equilibrium:
             in_counts(problem.sensor, expansion.values.part(slice(n, None))).part(tracked) - self.setpoints
         )
         G = stack([[self.motion(v, expansion)], [misses], [self.conditions @ self.s(v, expansion)]])
-        return G, H @ expansion.slopes.part(slice(None), slice(n + m)) + direct, H, expansion
+        return (
+            G,
+            H @ expansion.slopes.part(slice(None), slice(n + m)) + direct,
+            H @ expansion.effects,
+            expansion,
+        )
 
     def guess(self, v: Polynomial, units: Array) -> Polynomial:
         """Newton's method from v, stepping back from singularities. Nothing rests on its result."""
@@ -199,11 +204,11 @@ class _Equilibrium:
     def enclose(self, v: Polynomial) -> Polynomial:
         """v, widened so that at every point of the cell it holds a solution. This is Krawczyk's test.
 
-        For any Y, the map from d to d - Y G(v + d) = -Y G(v) + (I - Y J) d - Y H remainder is continuous. If
+        For any Y, the map from d to d - Y G(v + d) = -Y G(v) + (I - Y J) d - Y H e is continuous. If
 
-            |Y G(v)| + |I - Y J| e + |Y H| R(e) < e,
+            |Y G(v)| + |I - Y J| r + |Y H| (the sources' sizes where |d| <= r) < r,
 
-        it takes the box |d| <= e into itself, and so has a fixed point there (Brouwer). The same inequality
+        it takes the box |d| <= r into itself, and so has a fixed point there (Brouwer). The same inequality
         puts the spectral radius of I - Y J below 1. So Y is invertible, and G(v + d) = 0 at that point.
         """
         G, J, H, expansion = self.linearise(v)
@@ -214,14 +219,14 @@ class _Equilibrium:
             (identity - Y @ J).magnitude,
             (Y @ H).magnitude,
         )
-        e, no_load = offset, np.zeros(self.loads.shape[0])
-        for _ in range(60):
-            image = inflate(
-                offset + contraction @ e + by_remainder @ expansion.remainder(np.append(e, no_load))
-            )
-            if np.all(image < e):
-                return v.widened(image[:, None])
-            e = 1.05 * image
+        r, no_load = offset, np.zeros(self.loads.shape[0])
+        with suppress(SingularityError):
+            for _ in range(60):
+                sizes = expansion.source_ranges(np.append(r, no_load)).max(axis=1)
+                image = inflate(offset + contraction @ r + by_remainder @ sizes)
+                if np.all(image < r):
+                    return v.widened(image[:, None])
+                r = 1.05 * image
         raise NoRestPointError
 
 

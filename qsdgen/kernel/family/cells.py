@@ -44,6 +44,8 @@ class Cell:
     """The polynomial basis."""
     lattice: tuple[int, ...]
     """For each variable, the intervals of `Basis.lattice`."""
+    sharp: tuple[int, ...]
+    """The sources that are followed one by one; see `loop`."""
     pieces: int
     levels: tuple[tuple[int, ...], ...]
     """For each piece of the timeline, the gaps of its grid."""

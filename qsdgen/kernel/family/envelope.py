@@ -1,6 +1,7 @@
 """Closes the loop through everything whose size depends on the motion itself, forward in time.
 
-Those are the **unknowns** u = [the remainders of f and h; the swings; the injections]. Given that they were
+Those are the **unknowns** u = [the remainders of f and h; the sharp sources' ranges; the swings; the
+injections]. Given that they were
 within their known sizes in earlier blocks, and supposing that they are within u in this one, `Responses`
 bounds every row in this block. The rows bound the state and the input at all times of it, and so give new
 bounds on the unknowns, Psi(u). Suppose that Psi(u) < u strictly. Then u does bound them throughout the block:
@@ -8,8 +9,8 @@ bounds on the unknowns, Psi(u). Suppose that Psi(u) < u strictly. Then u does bo
 - Within a step, each thing depends only on those before it: the readings on x and on earlier commands; the
   program's signals, the guards and the swings on the readings; the motion until the next sample on these;
   and the injection on all of them. So induction goes through step by step.
-- The motion depends on its own remainder, but continuously. The bound on the remainder is continuous in the
-  deviation too, and is strictly below u. So there is no first instant at which the remainder exceeds u.
+- The motion depends on its own sources, but continuously. Their bounds are continuous in the deviation too,
+  and are strictly within u. So there is no first instant at which a source or a remainder exceeds u.
 
 The equations are then smooth wherever the state goes, so the solution exists and is unique.
 """
@@ -20,7 +21,7 @@ from qsdgen.errors import ClaimError
 from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import inflate
 from qsdgen.kernel.blocks import Blocks
-from qsdgen.kernel.channels import SwingBounded, channel_sizes
+from qsdgen.kernel.channels import SourceBounded, SwingBounded, channel_sizes
 from qsdgen.kernel.family.responses import Responses
 
 _MARGIN = 1.004
@@ -48,10 +49,14 @@ class Envelope:
         self.unknowns = Blocks(
             rates=problem.n,
             readings=problem.p,
+            sharp=2 * len(loop.sharp),
             swings=loop.sizes.length("swings"),
             injections=loop.F.shape[0],
         )
         self._jitter = [each for each in loop.generators if isinstance(each, SwingBounded)]
+        self._sharp = [each.source for each in loop.generators if isinstance(each, SourceBounded)]
+        self._effects = loop.anchor.expansion.effects.magnitude
+        self._effects[: problem.n, loop.sharp] = 0.0  # these have generators
         self._found: list[tuple[Array, Array, Array, Array]] = []
         self._march()
         self.history, bounds, peaks, usage = map(np.array, zip(*self._found, strict=True))
@@ -68,28 +73,42 @@ class Envelope:
         """The sizes of the responses' `varying` inputs."""
         span = self.unknowns.span
         readings = inflate(u[span("readings")] * self.loop.per_sensor_error)
+        jitter = channel_sizes(self._jitter, u[span("swings")])
+        below, above = u[span("sharp")].reshape(-1, 2)[self._sharp].T
         return np.concatenate(
-            [readings, channel_sizes(self._jitter, u[span("swings")]), u[span("injections")]]
+            [readings, jitter, u[span("injections")], np.maximum(below, above), above, below]
         )
 
     def slack_sizes(self, u: Array) -> Array:
         """The sizes that the period's slack is a matrix over."""
         span = self.unknowns.span
-        return np.concatenate([inflate(u[span("rates")] / self.loop.scale), [1.0], u[span("swings")]])
+        sharp = u[span("sharp")].reshape(-1, 2).max(axis=1)
+        return np.concatenate([inflate(u[span("rates")] / self.loop.scale), [1.0], u[span("swings")], sharp])
 
-    def _psi(self, values: Array, u: Array) -> Array:
-        """Psi(u), from bounds on the rows that suppose u."""
-        loop, problem = self.loop, self.loop.problem
-        state = loop.bound(values, self.slack_sizes(u), values[loop.watched.span("points")])
+    def _source_ranges(self, values: Array, u: Array) -> Array:
+        loop, problem, bounded = self.loop, self.loop.problem, self.responses.bounded
+        if not loop.anchor.expansion.sources:
+            return np.zeros((0, 2))
+        sizes = self.slack_sizes(u)
+        strays = loop.strays(values, sizes)
+        state = loop.bound(values[loop.watched.span("points")], strays)
         commands = values[loop.watched.span("commands")].reshape(-1, problem.m).max(axis=0)
         deviations = np.concatenate(
             [state * loop.scale, commands * problem.actuator.step, problem.disturbance]
         )
-        remainders = loop.anchor.expansion.remainder(inflate(deviations))
+        sides = np.column_stack([values[bounded.span("below")], values[bounded.span("above")]])
+        return loop.anchor.expansion.source_ranges(
+            inflate(deviations), loop.probe_ranges(sides, strays, sizes)
+        )
+
+    def _psi(self, values: Array, u: Array) -> Array:
+        """Psi(u), from bounds on the rows that suppose u."""
+        loop, ranges = self.loop, self._source_ranges(values, u)
+        remainders, swings = self._effects @ ranges.max(axis=1), values[loop.watched.span("swings")]
         residuals = values[self.responses.bounded.span("residuals")]
-        new = np.concatenate([remainders, values[loop.watched.span("swings")], residuals])
-        # Once the rest of u is proved, the remainders and the swings are within their new bounds.
-        new[self.unknowns.span("injections")][: problem.n] += loop.period.slack @ self.slack_sizes(new)
+        new = inflate(np.concatenate([remainders, ranges[loop.sharp].ravel(), swings, residuals]))
+        # Once the rest of u is proved, all that the slack depends on is within its new bound.
+        new[self.unknowns.span("injections")][: loop.problem.n] += loop.period.slack @ self.slack_sizes(new)
         return inflate(new)
 
     def _settle(self, known: Array, gain: Array, least: Array, u: Array) -> Array:
@@ -106,9 +125,9 @@ class Envelope:
                 break
             new = self._psi(values, u)
             if np.all(new < u):
-                sizes = self.slack_sizes(new)
-                bound = loop.bound(values, sizes, values[loop.watched.span("points")])
-                peak = loop.bound(values, sizes, values[bounded.span("from_operating")])
+                strays = loop.strays(values, self.slack_sizes(new))
+                bound = loop.bound(values[loop.watched.span("points")], strays)
+                peak = loop.bound(values[bounded.span("from_operating")], strays)
                 self._found.append((new, bound, peak, usage))
                 return self.input_sizes(new)
             u = np.maximum(u / _MARGIN, new)
@@ -116,7 +135,7 @@ class Envelope:
         usage = np.max([known[loop.watched.span("guards")], *(found[-1] for found in self._found)], axis=0)
         if not usage.max() < 1:
             raise ClaimError(self._overrun(usage))
-        causes = ["the nonlinear remainder"] * (not loop.anchor.expansion.is_linear)
+        causes = ["the nonlinear remainder"] * bool(loop.anchor.expansion.sources)
         causes += ["timing.jitter"] * bool(self._jitter)
         cause = " or ".join(causes) or "the spread of the parameters"
         raise ClaimError(f"{cause} is too large for this gain: its effect feeds on itself")

@@ -1,15 +1,16 @@
 """One period of the plant about the anchor, as polynomials over a cell.
 
-The deviation x, over its scale, obeys dx/dt = A x + B u + E w + drive + remainder(t). Over a piece of the
-timeline, with s running from 0 to 1, write this for xi = [x; mean input; mean disturbance; 1] as
+The deviation x, over its scale, obeys dx/dt = A x + B u + E w + drive + remainder(t), where w holds the
+varying disturbance and the sharp sources. Over a piece of the timeline, with s running from 0 to 1, write
+this for xi = [x; mean input; 0 in place of w; 1] as
 
     d(xi)/ds = R xi + P p(s).
 
-The **pushes** p(s) are the nonlinear remainder of each state, the varying disturbance, and the half swing of
-a pending command (see `kernel.sampled`). With f(s) = exp(R s) P, a push adds the integral of
-f(1 - s) p(s) to x at the end of the piece. For a disturbance or a swing, that is the mean of f times the mean
-of p, which is a generator, plus at most the push's size times the integral of |f - mean of f|. That rest, and
-all that a remainder adds, is **slack**: it is known only by a bound on each entry of x.
+The **pushes** p(s) are the remainder of each state, w, and the half swing of a pending command (see
+`kernel.sampled`). With f(s) = exp(R s) P, a push adds the integral of f(1 - s) p(s) to x at the end of the
+piece. For w or a swing, that is the mean of f times the mean of p, which is a generator, plus at most the
+push's size times the integral of |f - mean of f|. That rest, and all that a remainder adds, is **slack**: it
+is known only by a bound on each entry of x.
 
 So at each instant of the grid, x is a row over the loop's vector, plus slack. Between instants the bounds are
 those of `kernel.between`.
@@ -36,11 +37,11 @@ _TAYLOR_TERMS = 14
 class Flow:
     """exp(R s) for s in [0, 1], at steps of 2^-level. It is `kernel.flow.Flow` for a polynomial R."""
 
-    def __init__(self, rate: Polynomial) -> None:
+    def __init__(self, rate: Polynomial, n: int) -> None:
         self.rate, self.basis = rate, rate.basis
         self.squared = rate @ rate
-        # From this level on, the infinity norm of R times a step is at most 1/2.
-        self._short = max(0, math.ceil(math.log2(2 * rate.magnitude.sum(axis=1).max())))
+        # From this level on, the infinity norm of A times a step is at most 1/2, so the series is short.
+        self._short = max(0, math.ceil(math.log2(2 * rate.magnitude[:n, :n].sum(axis=1).max())))
         self.finest = self._short + 8
         self._known: dict[int, tuple[Polynomial, Array]] = {}
 
@@ -81,9 +82,9 @@ class Forcing:
     lags: tuple[int, int]
     """The mean input is halfway between the commands of these two lags."""
     held: Polynomial
-    """The rows of xi(0) after x: the mean input, zeros for the disturbance, and 1."""
+    """The rows of xi(0) after x: the mean input, zeros for the pushes, and 1."""
     like: Array
-    """xi x push: the entries of xi like which each disturbance and each swing acts."""
+    """xi x push: the entries of xi like which each disturbance, sharp source and swing acts."""
     push_sizes: Array
     """push x sizes."""
     generators: Polynomial
@@ -98,6 +99,7 @@ class Stretch:
     instants: slice
     """Its instants, both ends included, among the period's `points`."""
     lags: tuple[int, int]
+    held: Polynomial
     sag: Array
     """gap x n x xi: the sag for each unit of xi(0)."""
     slack: Array
@@ -107,7 +109,8 @@ class Stretch:
 class Period:
     """Follows x through the pieces of a period, from the rows that give it at the sample.
 
-    Slack is a matrix over the **sizes** [each state's remainder, over its scale; 1; each swing].
+    Slack is a matrix over the **sizes**
+    [each state's remainder over its scale; 1; each swing; each sharp source].
     """
 
     def __init__(self, state: Polynomial, sizes: Blocks) -> None:
@@ -154,6 +157,7 @@ class Period:
                 flow=flow,
                 instants=slice(first, len(self.points)),
                 lags=forcing.lags,
+                held=forcing.held,
                 sag=np.array(sags),
                 slack=inflate(np.array(slack) + np.array(carried) @ self.slack),
             )

@@ -24,7 +24,7 @@ from qsdgen.kernel.balls import Balls, inflate
 from qsdgen.kernel.family.basis import Basis
 
 _ROUNDING = 2.0**-52
-_DENSE = 0.03
+_DENSE = 0.06
 """A matrix with more than this share of nonzero entries multiplies faster as a dense one."""
 
 

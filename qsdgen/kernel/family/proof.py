@@ -7,8 +7,7 @@ import numpy as np
 from qsdgen.errors import ClaimError
 from qsdgen.kernel import wiring
 from qsdgen.kernel.arrays import Array
-from qsdgen.kernel.family.basis import Basis
-from qsdgen.kernel.family.cells import MOST_CELLS, Box, Cell, Cut, cells, variables, whole_box
+from qsdgen.kernel.family.cells import MOST_CELLS, Cell, Cut, cells, whole_box
 from qsdgen.kernel.family.envelope import Envelope
 from qsdgen.kernel.family.loop import Loop
 from qsdgen.kernel.family.responses import Responses
@@ -16,22 +15,19 @@ from qsdgen.kernel.problem import Problem
 from qsdgen.kernel.program import Program
 
 
-def prove_cell(problem: Problem, program: Program, start: Array, box: Box, cell: Cell) -> Envelope:
-    """Call within `working_precision`, and after `wiring.require_fit`."""
-    loop = Loop(problem, program, box, Basis(cell.terms, len(variables(box))), cell.pieces, cell.levels)
-    return Envelope(Responses(loop, start, cell))
-
-
 def prove_family(
     problem: Problem, program: Program, start: Array, tree: Cut | Cell, step: int
 ) -> tuple[Array, Array]:
-    """Bounds on |x - rest point| from this step on, and on |x - operating point| always, over the scale."""
+    """Bounds on |x - rest point| from this step on, and on |x - operating point| always, over the scale.
+
+    Call within `working_precision`.
+    """
     wiring.require_fit(problem, program)
     parts = list(islice(cells(whole_box(problem), tree), MOST_CELLS + 1))
     if len(parts) > MOST_CELLS:
         raise ClaimError(f"the certificate has more than {MOST_CELLS} cells")
     bound = peak = np.zeros(problem.n)
     for box, cell in parts:
-        envelope = prove_cell(problem, program, start, box, cell)
+        envelope = Envelope(Responses(Loop(problem, program, box, cell), start, cell))
         bound, peak = np.maximum(bound, envelope.from_step(step)), np.maximum(peak, envelope.peak)
     return bound, peak

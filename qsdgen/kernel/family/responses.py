@@ -2,7 +2,7 @@
 
 Each response is a sequence of polynomial cores z_0, z_1, ..., computed in floats by z_(k+1) = F y_k without
 the terms that leave the basis, and set to zero after some step. It is only an approximation, but it obeys
-the loop exactly with a **residual** r_k = F y_k - z_(k+1), which `Polynomial.lifted` bounds. There is one for
+the loop exactly with a **residual** r_k = F y_k - z_(k+1), which `Multiplier` bounds. There is one for
 
 - an impulse on each channel, at step 0;
 - an **injection** into each entry of the core: z_1 is that unit vector, and r_0 = 0;
@@ -26,7 +26,7 @@ from qsdgen.errors import ClaimError
 from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import inflate
 from qsdgen.kernel.blocks import Blocks
-from qsdgen.kernel.channels import SwingBounded
+from qsdgen.kernel.channels import SourceBounded, SwingBounded
 from qsdgen.kernel.family.anchor import solve_roughly
 from qsdgen.kernel.family.cells import Cell
 from qsdgen.kernel.family.loop import Loop
@@ -37,7 +37,7 @@ MOST_BLOCKS = 1024
 MOST_STEPS = 2**21
 """With these, no sum has more terms in a row than `inflate` allows."""
 _NUMBERS_AT_ONCE = 2**19
-_PRUNED = 2.0**-18
+_PRUNED = 2.0**-12
 """No loop amplifies an error in an observed row, so its coefficients below this share are left out."""
 _FADED = 2.0**-60
 """Whatever a witness asks for, the responses are cut off once they have fallen by this much."""
@@ -55,12 +55,14 @@ class DivergenceError(ClaimError):
 
 
 class Responses:
-    """Bounds on the rows in the blocks of `bounded`: those that the loop watches, its `points` once more as
-    measured from the operating point, and the residuals. At any step of block b, such a row is within
+    """Bounds on the rows in the blocks of `bounded`. Those are the rows that the loop watches, by magnitude
+    but for the probes, which are bounded from `above` and then from `below`; the points once more, as
+    measured from the operating point; and the residuals. At any step of block b, such a row is within
 
         base[b] + the sum over l of kernel[:, l] . (the sizes of the `varying` inputs, l blocks earlier).
 
     The last `base` holds for all later blocks too. It takes in the free response and the channels of size 1.
+    A generator of a sharp source has three sizes: its magnitude, and how far above and below 0 it can be.
     """
 
     base: Array
@@ -72,21 +74,35 @@ class Responses:
         if not (usable and cell.block * cell.blocks + loop.ages.max() <= MOST_STEPS):
             raise ClaimError("the certificate's blocks are not usable")
         self.loop, self.block = loop, cell.block
-        y, core, points = loop.y, loop.F.shape[0], loop.watched.length("points")
-        self.bounded = Blocks(watched=loop.watched.size, from_operating=points, residuals=core)
-        self._rows = np.concatenate([np.arange(loop.watched.size), np.arange(points)])
-        self._columns = Blocks(
-            channels=y.length("sensor_errors", "generators"), injections=core, free=len(start) + 1
+        y, core, every = loop.y, loop.F.shape[0], np.arange(loop.watched.size)
+        points, probes = every[loop.watched.span("points")], every[loop.watched.span("probes")]
+        self.bounded = Blocks(
+            magnitudes=len(every) - len(probes),
+            above=len(probes),
+            below=len(probes),
+            from_operating=len(points),
+            residuals=core,
         )
-        self._impulses = self._columns.length("channels", "injections")
+        self._rows = np.concatenate([every, probes, points])
+        channels = y.length("sensor_errors", "generators")
+        self._columns = Blocks(channels=channels, injections=core, free=len(start) + 1)
+        self._impulses = channels + core
 
-        swings = [k for k, each in enumerate(loop.generators) if isinstance(each, SwingBounded)]
-        jitter = y.length("sensor_errors", "roundings") + np.array(swings, dtype=int)
-        self.fixed = np.setdiff1d(np.arange(self._columns.length("channels")), jitter)
-        self.varying = Blocks(sensor_remainders=loop.problem.p, jitter=len(jitter), injections=core)
-        varying = np.concatenate([np.arange(loop.problem.p), jitter, np.arange(self._impulses)[-core:]])
+        def generators(kind: type) -> Array:
+            found = [k for k, each in enumerate(loop.generators) if isinstance(each, kind)]
+            return y.length("sensor_errors", "roundings") + np.array(found, dtype=int)
+
+        jitter, sharp, p = generators(SwingBounded), generators(SourceBounded), loop.problem.p
+        self.fixed = np.setdiff1d(np.arange(channels), np.concatenate([jitter, sharp]))
+        self.varying = Blocks(
+            readings=p, jitter=len(jitter), injections=core, sharp=len(sharp), signed=2 * len(sharp)
+        )
+        varying = np.concatenate([np.arange(p), jitter, channels + np.arange(core), sharp])
+        self._F, self._closed_rows = loop.closed(loop.F), loop.closed(loop.rows)
         first_cores = self._first_cores(start)
-        self.tally = Tally(*loop.basis.lattice(cell.lattice), self.offsets, core, self._impulses, varying)
+        self.tally = Tally(
+            loop.basis.lattice(cell.lattice), self.offsets, self.bounded, self._impulses, varying, sharp
+        )
         self._walk(first_cores, cell)
         self.base, self.kernel = self.tally.finish(self.fixed, self.steady_error)
 
@@ -95,14 +111,16 @@ class Responses:
         loop, basis, n = self.loop, self.loop.basis, len(start)
         core, state, one = loop.F.shape[0], loop.y.span("x", "taps"), loop.y.span("one")
         unchanging = constant(basis, np.eye(core)[loop.entries])
-        change = loop.F.part(slice(None), state) @ unchanging - constant(basis, np.eye(core))
-        steady = solve_roughly(-change, loop.F.part(slice(None), one))
-        residual = change @ steady + loop.F.part(slice(None), one)
-        offsets = loop.rows.part(slice(None), state) @ (unchanging @ steady) + loop.rows.part(
+        change = self._F.part(slice(None), state) @ unchanging - constant(basis, np.eye(core))
+        steady = solve_roughly(-change, self._F.part(slice(None), one))
+        residual = change @ steady + self._F.part(slice(None), one)
+        offsets = self._closed_rows.part(slice(None), state) @ (unchanging @ steady) + self._closed_rows.part(
             slice(None), one
         )
-        displaced = stack([[loop.displacement]] * len(loop.period.points))
-        offsets = stack([[offsets], [offsets.part(loop.watched.span("points")) + displaced]])
+        unmoved = constant(basis, np.zeros((self.bounded.length("magnitudes", "below"), 1)))
+        offsets = offsets.part(self._rows) + stack(
+            [[unmoved], *[[loop.displacement]] * len(loop.period.points)]
+        )
         self.offsets = offsets.coefficients[:, :, 0].T
         """row x term: each row's steady part."""
         self.steady_error = np.concatenate([offsets.radius[:, 0], residual.magnitude[:, 0]])
@@ -114,18 +132,34 @@ class Responses:
         cores[self._impulses : -1, :n, 0] = np.diag(inflate(start / loop.scale))
         cores[-1] = first.coefficients[:, :, 0].T
         # The radius of that first core shows in the rows and the residual for as long as a tap holds it.
-        on_state = stack([[loop.rows.part(self._rows, state)], [loop.F.part(slice(None), state)]])
+        on_state = stack([[self._closed_rows.part(self._rows, state)], [self._F.part(slice(None), state)]])
         self._first_error = inflate(on_state.magnitude @ first.radius[loop.entries, 0])
         return cores
+
+    def _multipliers(self) -> tuple[Multiplier, Multiplier, Multiplier, Array]:
+        """Those that give the commands from [x; taps], and the next core and the rows from all three; and the
+        losses of each bounded row. What the first loses passes through the magnitudes of the other two."""
+        loop, every = self.loop, slice(None)
+        with_commands, rows = loop.y.span("x", "commands"), loop.rows.pruned(_PRUNED)
+        command = Multiplier(loop.commands.part(every, loop.y.span("x", "taps")))
+        advance, observe = (
+            Multiplier(loop.F.part(every, with_commands)),
+            Multiplier(rows.part(every, with_commands)),
+        )
+        losses = np.concatenate([observe.losses[:, :, self._rows], advance.losses], axis=2)
+        onward = stack([[rows.part(self._rows)], [loop.F]]).magnitude[:, loop.y.span("commands")]
+        losses[: len(loop.entries)] += command.losses @ onward.T
+        return command, advance, observe, inflate(losses)
 
     def _walk(self, first_cores: Array, cell: Cell) -> None:
         """Compute the responses, a chunk of steps at a time, and tally them. Arrays are by column first."""
         loop, terms, width = self.loop, self.loop.basis.size, self._columns.size
-        state, channels = loop.y.span("x", "taps"), loop.y.span("sensor_errors", "generators")
-        advance = Multiplier(loop.F.part(slice(None), state))
-        observe = Multiplier(loop.rows.part(slice(None), state).pruned(_PRUNED))
-        losses = np.concatenate([observe.losses[:, :, self._rows], advance.losses], axis=2)
-        direct_F, direct_rows = loop.F.part(slice(None), channels), loop.rows.part(self._rows, channels)
+        command, advance, observe, losses = self._multipliers()
+        channels, entries = loop.y.span("sensor_errors", "generators"), len(losses)
+        direct_F, direct_rows = (
+            self._F.part(slice(None), channels),
+            self._closed_rows.part(self._rows, channels),
+        )
         on_channels, core, depth = self._columns.span("channels"), loop.F.shape[0], int(loop.ages.max())
         chunk = cell.block
         while (
@@ -136,11 +170,12 @@ class Responses:
 
         # The core of step k is history[:, k % (depth + 1)]. Before step 0 it is what it is at step 0.
         history = np.repeat(first_cores[:, None], depth + 1, axis=1)
-        step, last, largest = 0, cell.block * cell.blocks, np.zeros((width, len(loop.entries)))
+        step, last, largest = 0, cell.block * cell.blocks, np.zeros(1)
         while step <= last + depth:
-            Y, cut_off = np.empty((width, chunk, len(loop.entries), terms)), np.zeros((width, chunk, core))
+            Y, cut_off = np.empty((width, chunk, entries, terms)), np.zeros((width, chunk, core))
             for k in range(step, step + chunk):
-                Y[:, k - step] = y = history[:, (k - loop.ages) % (depth + 1), loop.entries]
+                state = history[:, (k - loop.ages) % (depth + 1), loop.entries]
+                Y[:, k - step] = y = np.concatenate([state, command(state)], axis=1)
                 following = advance(y)
                 if k == 0:
                     following[on_channels] = direct_F.coefficients.T
@@ -168,7 +203,7 @@ class Responses:
             self.tally.add(seen, lost)
 
             step, now = step + chunk, magnitudes.max(axis=2)
-            largest = np.maximum(largest[: len(now)], now)
+            largest = np.maximum(largest, now)
             if not now.max() < _DIVERGED:
                 raise DivergenceError
             if step > 2 * (depth + 1) and np.all(now <= _FADED * largest):

@@ -4,6 +4,7 @@ import numpy as np
 
 from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import inflate
+from qsdgen.kernel.blocks import Blocks
 
 
 class Tally:
@@ -13,16 +14,30 @@ class Tally:
 
     Each part is first indexed by column: the sum over time of each impulse response, and at the end the
     largest free response. The attributes hold them over all of time.
+
+    A row h that is bounded from one side is treated in two ways apart. The last part of the free response is
+    known, and counts with its sign. And a sharp generator within -below..above adds at most
+    max(h, 0) above + max(-h, 0) below. Both are convex in h and change by no more than h does, which is all
+    that the lattice needs. A bound from below is a bound from above on -h.
     """
 
     def __init__(
-        self, nodes: Array, misses: Array, offsets: Array, residuals: int, impulses: int, varying: Array
+        self,
+        lattice: tuple[Array, Array],
+        offsets: Array,
+        rows: Blocks,
+        impulses: int,
+        varying: Array,
+        sharp: Array,
     ) -> None:
-        """`offsets` is each row's steady part, and `varying` are the columns that the kernel is to have."""
-        self.nodes, self._misses, self._offsets = nodes, misses, offsets
-        self._impulses, self._varying, self._rows = impulses, varying, slice(len(offsets))
-        shapes = (len(offsets), len(nodes)), offsets.shape, (len(offsets) + residuals,)
+        """`offsets` is each row's steady part. The kernel is to have the `varying` columns, then each of the
+        `sharp` ones for its part above 0, and then each for its part below 0."""
+        (self.nodes, self._misses), self._offsets = lattice, offsets
+        self._impulses, self._varying, self._sharp, self._rows = impulses, varying, sharp, slice(len(offsets))
+        self._sided, self._below, self._size = rows.span("above", "below"), rows.span("below"), rows.size
+        shapes = (len(offsets), len(self.nodes)), offsets.shape, (rows.size,)
         self._block = [np.zeros((impulses + 1, *shape)) for shape in shapes]
+        self._signed = np.zeros((2, len(sharp), rows.length("above", "below"), len(self.nodes)))
         self.at_nodes, self.by_term, self.lost = (np.zeros((impulses + 1, *shape)) for shape in shapes)
         self._kernel: list[Array] = []
         self._free: list[tuple[Array, Array]] = []
@@ -44,8 +59,13 @@ class Tally:
     def add(self, seen: Array, lost: Array) -> None:
         """Some steps of the present block. `seen` is response x step x row x term."""
         at_nodes = (seen.reshape(-1, seen.shape[-1]) @ self.nodes.T).reshape(*seen.shape[:-1], -1)
-        parts = [self.over_time(np.abs(at_nodes, out=at_nodes)), self.over_time(np.abs(seen)), lost]
-        self._join(self._block, parts)
+        at_nodes[:, :, self._below] *= -1
+        sided = at_nodes[:, :, self._sided]
+        known, sharp = sided[-1].copy(), sided[self._sharp]
+        self._signed += np.maximum([sharp, -sharp], 0.0).sum(axis=2)
+        np.abs(at_nodes, out=at_nodes)
+        sided[-1], sided[self._sharp] = known, 0.0
+        self._join(self._block, [self.over_time(at_nodes), self.over_time(np.abs(seen)), lost])
 
     def _beyond_nodes(self, by_term: Array, lost: Array) -> Array:
         total = lost.copy()
@@ -58,9 +78,11 @@ class Tally:
         self._free.append((at_nodes[-1].copy(), self._beyond_nodes(by_term[-1:], lost[-1:])[0]))
         kernel = self._beyond_nodes(by_term[self._varying], lost[self._varying])
         kernel[:, self._rows] += at_nodes[self._varying].max(axis=2)
-        self._kernel.append(inflate(kernel.T))
+        signed = np.zeros((2 * len(self._sharp), self._size))
+        signed[:, self._sided] = np.concatenate(self._signed.max(axis=3))
+        self._kernel.append(inflate(np.vstack([kernel, signed]).T))
         self._join([self.at_nodes, self.by_term, self.lost], self._block)
-        for part in self._block:
+        for part in (*self._block, self._signed):
             part[:] = 0.0
 
     def finish(self, fixed: Array, steady_error: Array) -> tuple[Array, Array]:
