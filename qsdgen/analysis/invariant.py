@@ -21,7 +21,6 @@ from qsdgen.numerics.linalg import gramian, gramian_root, riccati, soft_max, spe
 
 SETTLING_WEIGHT = 0.04
 """Of -log(rho) beside log(bound) in the objective: twice the settling time must buy 3% of the bound."""
-HASTE = SETTLING_WEIGHT
 _MOST_STATES, _MOST_CONDITIONS = 128, 200
 """Past either, the search takes many minutes, and the loop is left to the sums."""
 _EXCITED = 1e-15

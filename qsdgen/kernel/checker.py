@@ -38,6 +38,9 @@ def _require_well_formed(problem: Problem, claim: Claim) -> None:
         raise ClaimError("the claim does not have the plant's dimensions")
     if not np.all((claim.start >= problem.start) & (claim.start < np.inf)):
         raise ClaimError("the start box of the claim is smaller than goal.start, or is not finite")
+    moves = problem.changes_any or problem.setpoint_rate is not None or claim.following_error is not None
+    if moves or problem.sample_jitter:
+        raise ClaimError("no proof covers a moving setpoint or uneven sampling")
     if not 0 <= claim.settle_time < np.inf:
         raise ClaimError(f"settle_time is {claim.settle_time}")
 

@@ -26,3 +26,5 @@ class Claim:
     """None in a folder of format 1, which claimed none."""
     rest_offset: Array | None = None
     """None stands for zero."""
+    following_error: Array | None = None
+    """With `tracking.rate`: how far each tracked sensor's true value can be from a moving setpoint."""

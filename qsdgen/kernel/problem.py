@@ -102,6 +102,8 @@ class Problem:
     actuator: Converter
     delay: float
     jitter: float
+    sample_jitter: float = 0.0
+    """The sensors are read, together, this much before or after kT at most."""
     clock: float = 0.0
     """Every time is longer or shorter than it says, by one constant fraction of at most this."""
     disturbance: Array
@@ -112,6 +114,12 @@ class Problem:
     setpoint_low: Counts
     """The least setpoint of each tracked sensor, in counts. The range need not hold 0."""
     setpoint_high: Counts
+    changes_any: bool = False
+    """The setpoints may change at any step, and not only before the first."""
+    setpoint_rate: Array | None = None
+    """`tracking.rate`: for each tracked sensor, the fastest that a moving setpoint changes, per second."""
+    saturation_allowed: bool = False
+    """The program's rows may clamp. Its sensors never may."""
     start: Array | None
     """The least start box that a claim may have. Only a spec on its way to the design stage has None."""
     scale: Array | None

@@ -17,6 +17,7 @@ from qsdgen.kernel.equations import Equations, Kind, Operation, Parameter
 from qsdgen.kernel.problem import Converter, Problem, exact_time
 
 _LARGEST_INTEGER = 2**53
+_IDLE_UNLESS_GIVEN = ("sample_jitter", "changes_any", "setpoint_rate", "saturation_allowed")
 _KIND_NAMES = {float: "a finite number", int: "a whole number", str: "text", bool: "true or false"}
 
 
@@ -167,7 +168,7 @@ def _require_setpoints(problem: Problem, table: _Table) -> None:
 
 def problem_from_data(data: Any) -> Problem:
     """The inverse of `problem_to_data`. Raises ValueError, naming the key, for anything else."""
-    table = _Table(data, Problem, "problem")
+    table = _Table(data, Problem, "problem", optional=_IDLE_UNLESS_GIVEN)
     sensor = _converter(data["sensor"], "problem.sensor")
     actuator = _converter(data["actuator"], "problem.actuator")
     states, tracked, load = table.scalars("states", str), table.scalars("tracked", int), table.sizes("load")
@@ -195,6 +196,12 @@ def problem_from_data(data: Any) -> Problem:
         operating_state=table.vector("operating_state", n),
         operating_input=table.vector("operating_input", m),
         states=states,
+        sample_jitter=table.scalar("sample_jitter", float),
+        changes_any=table.scalar("changes_any", bool),
+        setpoint_rate=None
+        if data.get("setpoint_rate") is None
+        else table.sizes("setpoint_rate", len(tracked)),
+        saturation_allowed=table.scalar("saturation_allowed", bool),
         sensor=sensor,
         noise=table.sizes("noise", p),
         actuator=actuator,

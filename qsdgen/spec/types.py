@@ -85,6 +85,8 @@ class Spec(Problem):
     decay: float | None
     """This goal and the next are None where the spec leaves them to the design stage."""
     peak_sensitivity: float | None
+    overshoot: float | None = None
+    """The most that the nominal plant may overshoot after a setpoint step, as a fraction of the step."""
     method: Method
     solver: Solver | None
     K: Array | None

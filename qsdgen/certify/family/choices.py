@@ -226,10 +226,10 @@ def nonlinear_part(envelope: Envelope) -> Array:
     loop, responses, span = envelope.loop, envelope.responses, envelope.unknowns.span
     u = np.zeros(envelope.unknowns.size)
     u[span("rates", "sharp")] = envelope.history[-1, span("rates", "sharp")]
-    sizes = envelope.slack_sizes(u)
+    sizes = envelope.unknowns.slack_sizes(u)
     sizes[loop.sizes.span("one")] = 0.0
     u[span("injections")][: loop.problem.n] = loop.period.slack @ sizes
-    added = responses.kernel[loop.watched.span("points")].sum(axis=1) @ envelope.input_sizes(u)
+    added = responses.kernel[loop.watched.span("points")].sum(axis=1) @ envelope.unknowns.input_sizes(u)
     return added.reshape(-1, loop.problem.n).max(axis=0)
 
 

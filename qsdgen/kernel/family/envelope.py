@@ -20,9 +20,8 @@ import numpy as np
 from qsdgen.errors import ClaimError
 from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import inflate
-from qsdgen.kernel.blocks import Blocks
-from qsdgen.kernel.channels import SourceBounded, SwingBounded, channel_sizes
 from qsdgen.kernel.family.responses import Responses
+from qsdgen.kernel.family.unknowns import Unknowns
 
 _MARGIN = 1.004
 """Each guess at u is this much above the last Psi(u)."""
@@ -45,18 +44,7 @@ class Envelope:
 
     def __init__(self, responses: Responses) -> None:
         self.responses, self.loop = responses, responses.loop
-        loop, problem = self.loop, self.loop.problem
-        self.unknowns = Blocks(
-            rates=problem.n,
-            readings=problem.p,
-            sharp=2 * len(loop.sharp),
-            swings=loop.sizes.length("swings"),
-            injections=loop.F.shape[0],
-        )
-        self._jitter = [each for each in loop.generators if isinstance(each, SwingBounded)]
-        self._sharp = [each.source for each in loop.generators if isinstance(each, SourceBounded)]
-        self._effects = loop.anchor.expansion.effects.magnitude
-        self._effects[: problem.n, loop.sharp] = 0.0  # these have generators
+        self.unknowns = Unknowns(self.loop)
         self._found: list[tuple[Array, Array, Array, Array]] = []
         self._march()
         self.history, bounds, peaks, usage = map(np.array, zip(*self._found, strict=True))
@@ -69,48 +57,6 @@ class Envelope:
         name = self.loop.guards[usage.argmax()].name
         return f"from the start box, {name} may reach {usage.max():.3g} times its limit"
 
-    def input_sizes(self, u: Array) -> Array:
-        """The sizes of the responses' `varying` inputs."""
-        span = self.unknowns.span
-        readings = inflate(u[span("readings")] * self.loop.per_sensor_error)
-        jitter = channel_sizes(self._jitter, u[span("swings")])
-        below, above = u[span("sharp")].reshape(-1, 2)[self._sharp].T
-        return np.concatenate(
-            [readings, jitter, u[span("injections")], np.maximum(below, above), above, below]
-        )
-
-    def slack_sizes(self, u: Array) -> Array:
-        """The sizes that the period's slack is a matrix over."""
-        span = self.unknowns.span
-        sharp = u[span("sharp")].reshape(-1, 2).max(axis=1)
-        return np.concatenate([inflate(u[span("rates")] / self.loop.scale), [1.0], u[span("swings")], sharp])
-
-    def _source_ranges(self, values: Array, u: Array) -> Array:
-        loop, problem, bounded = self.loop, self.loop.problem, self.responses.bounded
-        if not loop.anchor.expansion.sources:
-            return np.zeros((0, 2))
-        sizes = self.slack_sizes(u)
-        strays = loop.strays(values, sizes)
-        state = loop.bound(values[loop.watched.span("points")], strays)
-        commands = values[loop.watched.span("commands")].reshape(-1, problem.m).max(axis=0)
-        deviations = np.concatenate(
-            [state * loop.scale, commands * problem.actuator.step, problem.disturbance]
-        )
-        sides = np.column_stack([values[bounded.span("below")], values[bounded.span("above")]])
-        return loop.anchor.expansion.source_ranges(
-            inflate(deviations), loop.probe_ranges(sides, strays, sizes)
-        )
-
-    def _psi(self, values: Array, u: Array) -> Array:
-        """Psi(u), from bounds on the rows that suppose u."""
-        loop, ranges = self.loop, self._source_ranges(values, u)
-        remainders, swings = self._effects @ ranges.max(axis=1), values[loop.watched.span("swings")]
-        residuals = values[self.responses.bounded.span("residuals")]
-        new = inflate(np.concatenate([remainders, ranges[loop.sharp].ravel(), swings, residuals]))
-        # Once the rest of u is proved, all that the slack depends on is within its new bound.
-        new[self.unknowns.span("injections")][: loop.problem.n] += loop.period.slack @ self.slack_sizes(new)
-        return inflate(new)
-
     def _settle(self, known: Array, gain: Array, least: Array, u: Array) -> Array:
         """Prove the next block, in which the rows are within known + gain . max(least, the inputs' sizes).
 
@@ -119,26 +65,24 @@ class Envelope:
         loop, bounded = self.loop, self.responses.bounded
         for _ in range(_MOST_GUESSES):
             u = u * _MARGIN
-            values = inflate(known + gain @ np.maximum(least, self.input_sizes(u)))
+            values = inflate(known + gain @ np.maximum(least, self.unknowns.input_sizes(u)))
             usage = values[loop.watched.span("guards")]
             if not usage.max() < _HOPELESS:
                 break
-            new = self._psi(values, u)
+            sides = np.column_stack([values[bounded.span("below")], values[bounded.span("above")]])
+            new = self.unknowns.psi(values, sides, values[bounded.span("residuals")], u)
             if np.all(new < u):
-                strays = loop.strays(values, self.slack_sizes(new))
+                strays = loop.strays(values, self.unknowns.slack_sizes(new))
                 bound = loop.bound(values[loop.watched.span("points")], strays)
                 peak = loop.bound(values[bounded.span("from_operating")], strays)
                 self._found.append((new, bound, peak, usage))
-                return self.input_sizes(new)
+                return self.unknowns.input_sizes(new)
             u = np.maximum(u / _MARGIN, new)
         # What is known without this block's own feedback may be too much already.
         usage = np.max([known[loop.watched.span("guards")], *(found[-1] for found in self._found)], axis=0)
         if not usage.max() < 1:
             raise ClaimError(self._overrun(usage))
-        causes = ["the nonlinear remainder"] * bool(loop.anchor.expansion.sources)
-        causes += ["timing.jitter"] * bool(self._jitter)
-        cause = " or ".join(causes) or "the spread of the parameters"
-        raise ClaimError(f"{cause} is too large for this gain: its effect feeds on itself")
+        raise self.unknowns.runaway()
 
     def _march(self) -> None:
         base, kernel = self.responses.base, self.responses.kernel

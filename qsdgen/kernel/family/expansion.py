@@ -126,7 +126,7 @@ class _Expander:
         return self._function(operation.kind, operands[0])
 
     def _number(self, value: Any) -> Polynomial:
-        return enclose(self.basis, balls.matrix([[arb(value)]]))
+        return enclose(self.basis, balls.diagonal([arb(value)]))
 
     def _source(self, law: Law, *probes: Polynomial) -> Polynomial:
         """Add a source, and give the slope that is that source alone."""
