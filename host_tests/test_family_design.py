@@ -159,3 +159,10 @@ def test_a_decay_that_the_ranges_rule_out_says_what_they_allow():
         designed(spec)
     spec["goal"]["decay"] = float(re.search(r"Lower goal.decay to ([\d.]+)", str(raised.value))[1])
     assert designed(spec).design.margins.decay >= spec["goal"]["decay"]
+
+
+def test_a_setpoint_at_which_some_plant_cannot_rest_is_refused_with_a_range_that_works():
+    spec = scalar("c*tanh(u) - x", {"c": [0.9, 1.1]}, goal={"start": 0.02}, controller={"kp": 0.2, "ki": 0.5})
+    message = refusal(spec | {"tracking": {"sensors": [0], "range": 0.95}})
+    assert "no rest point" in message
+    assert 0 < float(re.search(r"certified with .*tracking.range = \[([\d.]+)\]", message)[1]) < 0.9

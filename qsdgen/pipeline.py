@@ -19,14 +19,15 @@ from qsdgen.certify.prover import prove
 from qsdgen.certify.record import FILE_NAME, Record, record_to_dict
 from qsdgen.codegen.library import render_library
 from qsdgen.codegen.source import render_source
-from qsdgen.common import Progress, silent
+from qsdgen.common import Array, Progress, silent
 from qsdgen.design import methods
 from qsdgen.design.advice import obstacle
 from qsdgen.design.box import small_box_notices
 from qsdgen.design.candidate import Candidate
-from qsdgen.design.family import Caution
-from qsdgen.design.family_advice import FamilyError, Finding, alternatives, diagnose
+from qsdgen.design.family import Caution, RestError
+from qsdgen.design.family_advice import FamilyError, Finding, diagnose, rest_finding
 from qsdgen.design.family_methods import family_candidate, with_chosen_goals
+from qsdgen.design.family_remedies import alternatives
 from qsdgen.design.goals import round_down, settle_goals
 from qsdgen.design.pid import comparison_notice, pid_candidate
 from qsdgen.errors import ClaimError, InfeasibleError
@@ -154,10 +155,10 @@ def _other_method(spec: Spec) -> str:
     return "" if spec.method == "optimal" else ' design.method = "optimal" searches for a gain that fits.'
 
 
-def _family_refusal(spec: Spec, finding: Finding, progress: Progress) -> InfeasibleError:
+def _family_refusal(spec: Spec, start: Array | None, finding: Finding, progress: Progress) -> InfeasibleError:
     """Say what is in the way, and ranges or a start box for which the whole job has just run."""
     message = f"no certified design meets the spec: {finding.cause}"
-    for other, changes in alternatives(spec, finding):
+    for other, changes in alternatives(spec, start, finding.remedies):
         progress(f"trying to certify {changes}")
         try:
             _best_record(candidates(other, silent), silent)
@@ -182,16 +183,21 @@ def _certify_family(spec: Spec, progress: Progress) -> tuple[Candidate, Record]:
     """Design and prove. Where the proof fails, design again with what that failure has shown."""
     caution: Caution | None = Caution()
     findings: list[Finding] = []
+    start = spec.start
     while caution and len(findings) < _FAMILY_DESIGNS:
         try:
             (found,) = candidates(spec, progress, caution)
         except FamilyError as error:
             findings.append(error.finding)
             break
+        except RestError as error:
+            findings.append(rest_finding(error))
+            break
         except InfeasibleError:
             if not findings:
                 raise
             break  # it is the added caution that cannot be met
+        start = found.design.spec.start
         try:
             return found, _realise(found, progress)
         except ClaimError as failure:
@@ -206,7 +212,7 @@ def _certify_family(spec: Spec, progress: Progress) -> tuple[Candidate, Record]:
         caution = findings[-1].next_caution(found, caution)
     # An instability that a later design has cured is not what is in the way.
     finding = next((each for each in findings if each.unstable is None), findings[-1])
-    raise _family_refusal(spec, finding, progress)
+    raise _family_refusal(spec, start, finding, progress)
 
 
 def _certify_exact(spec: Spec, found: list[Candidate], progress: Progress) -> Record:

@@ -23,7 +23,6 @@ from qsdgen.model.plant import Plant, discretise, snap
 from qsdgen.spec.evaluate import Linearisation, linearise_plant, rest_point
 from qsdgen.spec.types import Spec
 
-CLOCK = "timing.clock"
 _SAME = 1e-9
 """Linearisations that agree to this, relatively, are the same."""
 _OFF_CENTRE = 0.5
@@ -31,6 +30,10 @@ _OFF_CENTRE = 0.5
 
 Place = tuple[float, ...]
 """A member, by where it lies on each axis: -1 at the low end, 0 in the middle and 1 at the high end."""
+
+
+class RestError(InfeasibleError):
+    """A member has no rest point, or no finite tangent there."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ class Conditions:
 
 def _all_axes(spec: Spec) -> list[Axis]:
     axes = [Axis("parameter", k, each.name, each.low, each.high) for k, each in enumerate(spec.parameters)]
-    axes.append(Axis("clock", 0, CLOCK, -spec.clock, spec.clock))
+    axes.append(Axis("clock", 0, "timing.clock", -spec.clock, spec.clock))
     axes += [Axis("load", k, f"disturbance.constant[{k}]", -size, size) for k, size in enumerate(spec.load)]
     axes += [
         Axis("setpoint", k, f"the setpoint of {spec.sensor_labels[j][0]}", float(low), float(high))
@@ -182,11 +185,11 @@ class Family:
             x, u = rest_point(spec, at.parameters, at.load, at.setpoints) if spec.tracked else (x0, u0)
             tangent = linearise_plant(spec, x, u, at.load, at.parameters)
         except InputError as error:
-            raise InfeasibleError(f"{error}. Narrow the ranges, or move [operating].") from None
+            raise RestError(f"{error}. Narrow the ranges, or move [operating].") from None
         drift = tangent.rates + tangent.A @ (x0 - x) + tangent.B @ (u0 - u)
         offset = tangent.readings + tangent.C @ (x0 - x) + tangent.D @ (u0 - u) - spec.sensor.zero
         if not all(np.isfinite(part).all() for part in (*_matrices(tangent), drift, offset)):
-            raise InfeasibleError(
+            raise RestError(
                 f"with {self.describe(place)}, plant.equations or their derivatives are not finite at the "
                 f"{'rest' if spec.tracked else 'operating'} point. Narrow the ranges, or move [operating]."
             )

@@ -1,7 +1,6 @@
 """Why a family is not certified: a plant in range that really fails, or a proof that falls short."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,26 +9,35 @@ from qsdgen.common import Array
 from qsdgen.design import goals, headroom
 from qsdgen.design.advice import obstacle
 from qsdgen.design.candidate import Candidate
-from qsdgen.design.family import CLOCK, Caution, Family, Place
+from qsdgen.design.family import Caution, Family, Place, RestError
 from qsdgen.design.family_escape import find_escape
+from qsdgen.design.family_remedies import Remedy
 from qsdgen.design.family_survey import DECAY, USAGE, Survey
 from qsdgen.errors import ClaimError, InfeasibleError
-from qsdgen.kernel.equations import Parameter
-from qsdgen.spec.types import Spec
 
 _RANGE_SHARES = (0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05)
 """Of their widths: the narrower ranges that an unstable loop is tried on."""
+_HOPEFUL_SHARES = (0.6, 0.3)
+_SEARCHES = ("optimal", "pid")
 _ALONG_A_RAY = 16
 _ESCAPE_HALVINGS = 6
 _SUGGESTED_DECAY = 0.9
 """Of the fastest found."""
 _ROOM_GIVEN_UP = 0.15
 """After a proof has failed, the next design uses this share less of the converters than the last did."""
-_RANGE_DIGITS = 4
-"""A narrower range is written to this many digits of its width."""
-
-Remedy = tuple[float, float]
-"""Shares of the start box and of the ranges' widths with which the job may succeed."""
+_NARROWER = (
+    Remedy(ranges=0.5),
+    Remedy(ranges=0.5, demands=0.5),
+    Remedy(start=0.25, ranges=0.125, demands=0.125),
+)
+_NEARER_LINEAR = (
+    Remedy(start=0.5),
+    Remedy(start=0.125),
+    Remedy(demands=0.5),
+    Remedy(start=0.25, ranges=0.5, demands=0.25),
+    Remedy(start=0.05, ranges=0.125, demands=0.05),
+)
+"""These two are what is tried where nothing says how much would do: for a linear family, and for another."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,7 @@ class Finding:
 
     def next_caution(self, found: Candidate, caution: Caution) -> Caution | None:
         """What another design should heed; None if it would come out the same."""
-        searched = found.design.spec.method in ("optimal", "pid")
+        searched = found.design.spec.method in _SEARCHES
         if self.unstable is not None and searched and self.unstable not in caution.suspects:
             return replace(caution, suspects=(*caution.suspects, self.unstable))
         if self.usage is not None and (searched or found.controller.ramp_poles) and found.ripple < math.inf:
@@ -75,18 +83,23 @@ def _stable_share(survey: Survey, weights: Array, unstable: Place) -> float:
     return next(filter(stable, _RANGE_SHARES), _RANGE_SHARES[-1])
 
 
-def _narrower(share: float) -> tuple[Remedy, ...]:
-    return (1.0, share), (1.0, share / 2), (1 / 4, share / 8)
+def rest_finding(error: RestError) -> Finding:
+    """The finding where a member cannot even be linearised."""
+    return Finding(str(error), (Remedy(demands=0.5), *_NARROWER))
 
 
 def _instability(survey: Survey, weights: Array, place: Place) -> Finding:
     spec = survey.family.plant.spec
     pole = math.exp(-survey.decay(weights, place) * spec.period)
+    share = _stable_share(survey, weights, place)
+    # A method that designs for the narrower ranges may well cope with more than this controller does.
+    hopeful = [each for each in _HOPEFUL_SHARES if each > share and spec.method in _SEARCHES]
+    remedies = [Remedy(ranges=each) for each in (*hopeful, share, share / 2)]
     whose = {"optimal": "the best controller found", "pid": "the best PID found", "given": "your controller"}
     return Finding(
         f"a plant in range is really unstable under {whose.get(spec.method, f'the {spec.method} design')}: "
         f"with {survey.family.describe(place)}, the loop has a pole of magnitude {pole:.6g}.",
-        _narrower(_stable_share(survey, weights, place)),
+        (*remedies, Remedy(start=0.25, ranges=share / 8, demands=0.25)),
         unstable=place,
     )
 
@@ -110,7 +123,13 @@ def too_slow(survey: Survey, weights: Array, goal: float) -> FamilyError:
         f"Lower goal.decay to {goals.round_down(_SUGGESTED_DECAY * min(decay, goal)):g}, "
         "or narrow the ranges."
     )
-    return FamilyError(Finding(cause, ((1.0, 1 / 2), (1.0, 1 / 8))))
+    return FamilyError(Finding(cause, (Remedy(ranges=0.5), Remedy(ranges=0.125))))
+
+
+def _smaller_boxes(share: float, kept: tuple[float, ...]) -> tuple[Remedy, ...]:
+    """Parts of the share of the box that seems to work, and then that together with narrower ranges."""
+    boxes = [Remedy(start=share * each) for each in kept]
+    return *boxes, replace(_NARROWER[-1], start=boxes[-1].start)
 
 
 def _escape(survey: Survey, found: Candidate) -> Finding | None:
@@ -140,8 +159,8 @@ def _escape(survey: Survey, found: Candidate) -> Finding | None:
         cause += (
             " So it does from a far smaller box: narrow the ranges of the parameters, setpoints or loads."
         )
-        return Finding(cause, ((1 / 4, 1 / 4),))
-    return Finding(cause, ((share, 1.0), (share / 2, 1.0), (share / 8, 1.0)))
+        return Finding(cause, _NARROWER)
+    return Finding(cause, _smaller_boxes(share, (1.0, 0.5, 0.125)))
 
 
 def diagnose(found: Candidate, failure: ClaimError, caution: Caution) -> Finding:
@@ -158,8 +177,7 @@ def diagnose(found: Candidate, failure: ClaimError, caution: Caution) -> Finding
     if cause:
         place = max(survey.places, key=lambda each: survey.figures(weights, each)[USAGE])
         cause = f"{cause}, with {family.describe(place)}. No plant in range was found to be unstable."
-        smaller = ((0.9 * share, 1.0), (0.6 * share, 1.0), (0.2 * share, 1.0))
-        return Finding(cause, smaller if share else _narrower(1 / 2))
+        return Finding(cause, _smaller_boxes(share, (0.9, 0.6, 0.2)) if share else _NARROWER)
     nonlinear = family.is_nonlinear()
     if nonlinear and (escape := _escape(survey, found)):
         return replace(escape, usage=usage)
@@ -168,40 +186,4 @@ def diagnose(found: Candidate, failure: ClaimError, caution: Caution) -> Finding
         f"{str(failure).rstrip('.')}. No plant in range was found {looked_for}, "
         "so it may be only the proof that falls short."
     )
-    if not nonlinear:
-        return Finding(cause, ((1.0, 1 / 2), (1 / 2, 1 / 2), (1 / 4, 1 / 8)), usage=usage)
-    return Finding(cause, ((1 / 2, 1.0), (1 / 8, 1.0), (1 / 4, 1 / 4)), usage=usage)
-
-
-def _narrowed(parameter: Parameter, share: float) -> Parameter:
-    """The range with this share of its width, about the same middle, in few digits."""
-    half = share * (parameter.high - parameter.low) / 2
-    if not half:
-        return parameter
-    digits = _RANGE_DIGITS - 1 - math.floor(math.log10(half))
-    return replace(
-        parameter, low=round(parameter.nominal - half, digits), high=round(parameter.nominal + half, digits)
-    )
-
-
-def alternatives(spec: Spec, finding: Finding) -> Iterator[tuple[Spec, str]]:
-    """Specs that may be certified where this one was not, each with its changes as a user writes them."""
-    told = {""}
-    for of_start, of_ranges in finding.remedies:
-        other, changes = spec, []
-        if of_ranges < 1:
-            parameters = tuple(_narrowed(each, of_ranges) for each in spec.parameters)
-            changes += [
-                f"{each.name} = [{each.low!r}, {each.high!r}]" for each in parameters if each.low < each.high
-            ]
-            other = replace(other, parameters=parameters)
-            if spec.clock:
-                other = replace(other, clock=goals.round_down(of_ranges * spec.clock))
-                changes.append(f"{CLOCK} = {other.clock!r}")
-        if of_start < 1 and spec.start is not None:
-            start = [goals.round_down(of_start * size) for size in spec.start]
-            other = replace(other, start=np.array(start))
-            changes.append(f"goal.start = {start}")
-        if (text := ", ".join(changes)) not in told:
-            told.add(text)
-            yield other, text
+    return Finding(cause, _NEARER_LINEAR if nonlinear else _NARROWER, usage=usage)
