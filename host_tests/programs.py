@@ -181,9 +181,8 @@ def _random_row(rng, signal, earlier):
     shift = rng.choice([0, rng.randrange(bits - 1), fitting, fitting, fitting, fitting])
     shift = max(0, min(shift, (room + 1).bit_length() - 1))
     rounding = rng.choice(["toward-zero", "nearest"])
-    return Row(
-        signal, tuple(terms), shift, rounding, bits, rng.choice([ACTUATOR_SATURATED, MEMORY_SATURATED])
-    )
+    flag = rng.choice([ACTUATOR_SATURATED, MEMORY_SATURATED])
+    return Row(signal, tuple(terms), shift, rounding, bits, flag if len(terms) % 4 != 2 else 0)
 
 
 def random_program(seed, *, size=6, references=None, memory=None):

@@ -50,6 +50,8 @@ class Build:
         self.start: Array = claim.start.copy()
         self.bound: Array = claim.bound.copy()
         self.peak: Array | None = None if claim.peak is None else claim.peak.copy()
+        following = claim.following_error
+        self.following_error: Array | None = None if following is None else following.copy()
         self.settle_time: float = claim.settle_time
         self.ripple: float = record.certified.ripple
         self.budget: dict[str, Array] = dict(record.budget)

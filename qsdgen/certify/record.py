@@ -99,6 +99,7 @@ def design_to_dict(design: Design) -> dict[str, Any]:
 def result_to_dict(record: Record) -> dict[str, Any]:
     """design.json, without what only the checker reads."""
     claim = record.certified.claim
+    moving = {} if claim.following_error is None else {"following_error": claim.following_error.tolist()}
     return design_to_dict(record.design) | {
         "format": FORMAT if record.version else 1,
         "version": record.version,
@@ -106,6 +107,7 @@ def result_to_dict(record: Record) -> dict[str, Any]:
         "peak": _listed(claim.peak),
         "start": claim.start.tolist(),
         "settle_time": claim.settle_time,
+        **moving,
         "rest": _listed(claim.rest),
         "rest_offset": _listed(claim.rest_offset),
         "ripple": record.certified.ripple,
@@ -186,6 +188,7 @@ def record_from_dict(data: dict[str, Any]) -> Record:
         rest=matrix(data, "rest") if first_format else nullable(matrix, "rest"),
         peak=nullable(vector, "peak"),
         rest_offset=nullable(vector, "rest_offset"),
+        following_error=None if data.get("following_error") is None else vector(data, "following_error"),
     )
     return Record(
         design,

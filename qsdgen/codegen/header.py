@@ -63,19 +63,20 @@ def _converters(kind: str, signals: Sequence[Signal], converter: Converter) -> l
 
 
 def _setpoints(certified: Certified) -> list[Group]:
-    spec = certified.spec
+    spec, claim, groups = certified.spec, certified.claim, []
     origins = spec.sensor.origin[list(spec.tracked)]
-    return [
-        (
-            _titled(f"reference[{i}]", signal.label, ""),
-            {
-                f"REFERENCE{i}_SENSOR": _integer(spec.tracked[i]),
-                f"REFERENCE{i}_MIN": _integer(spec.setpoint_low[i] + origins[i]),
-                f"REFERENCE{i}_MAX": _integer(spec.setpoint_high[i] + origins[i]),
-            },
-        )
-        for i, signal in enumerate(certified.program.references)
-    ]
+    for i, signal in enumerate(certified.program.references):
+        macros = {
+            f"REFERENCE{i}_SENSOR": _integer(spec.tracked[i]),
+            f"REFERENCE{i}_MIN": _integer(spec.setpoint_low[i] + origins[i]),
+            f"REFERENCE{i}_MAX": _integer(spec.setpoint_high[i] + origins[i]),
+        }
+        if spec.setpoint_rate is not None:
+            macros[f"REFERENCE{i}_RATE"] = _real(spec.setpoint_rate[i])
+        if claim.following_error is not None:
+            macros[f"REFERENCE{i}_FOLLOWING_ERROR"] = _real(rounded_up(claim.following_error[i]))
+        groups.append((_titled(f"reference[{i}]", signal.label, ""), macros))
+    return groups
 
 
 def _states(certified: Certified) -> list[Group]:
@@ -102,12 +103,14 @@ def header_context(certified: Certified) -> dict[str, Any]:
         "period_ns": nanoseconds(spec.period),
         "delay_ns": nanoseconds(spec.delay),
         "jitter_ns": nanoseconds(spec.jitter),
+        "sample_jitter_ns": nanoseconds(spec.sample_jitter),
         "clock": _real(spec.clock),
         "converters": _converters("SENSOR", program.sensors, spec.sensor)
         + _converters("ACTUATOR", program.actuators, spec.actuator),
         "setpoints": _setpoints(certified),
         "states": _states(certified),
         "has_peak": certified.claim.peak is not None,
+        "has_following_error": certified.claim.following_error is not None,
         "has_tolerances": any(parameter.low != parameter.high for parameter in spec.parameters),
         "settle_time": _real(rounded_up(certified.claim.settle_time)),
         "sensor_bits": sensor_bits(program),

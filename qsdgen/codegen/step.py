@@ -64,7 +64,8 @@ class RowPlan:
     """Those that some sum can reach."""
     divide: str | None
     """The helper that divides by 2^shift."""
-    flag: str
+    flag: str | None
+    """The status bit that a clamp sets. None where the clamp is meant to act."""
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,7 @@ def _plan_row(program: Program, number: int, partners: dict[int, int]) -> RowPla
         runs=_runs(row),
         clamps=_clamps(row, start, signals),
         divide=divide if row.shift else None,
-        flag=STATUS_NAMES[row.flag],
+        flag=STATUS_NAMES.get(row.flag),
     )
 
 

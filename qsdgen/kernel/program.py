@@ -60,7 +60,8 @@ class Signal:
 class Row:
     """signal = clamp(round(sum(coefficient * operand) / 2^shift)).
 
-    "nearest" is floor(value + 1/2). A clamp that acts sets `flag` in the step's status.
+    "nearest" is floor(value + 1/2). A clamp that acts sets `flag` in the step's status. A `flag` of 0
+    sets nothing: such a clamp is meant to act, as that of a limit on the setpoint's slew is.
     """
 
     signal: Signal
@@ -154,7 +155,7 @@ class Program:
                 found.append(f"the codes of {signal.name} do not fit 32 bits")
         for number, row in enumerate(self.rows, self.first_row):
             name, operands = row.signal.name, [operand for operand, _ in row.terms]
-            if row.flag not in (ACTUATOR_SATURATED, MEMORY_SATURATED):
+            if row.flag not in (0, ACTUATOR_SATURATED, MEMORY_SATURATED):
                 found.append(f"{name} has an unknown status flag")
             if len(set(operands)) != len(operands) or not all(0 <= operand < number for operand in operands):
                 found.append(f"{name} reads a signal twice or before it exists")

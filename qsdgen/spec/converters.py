@@ -184,4 +184,7 @@ def read_tracking(
         f"the setpoint range shrank to whole counts: {'; '.join(shrunk)}. A setpoint beyond it is clamped"
     )
     fields = {"setpoint_range": reach, "setpoint_limits": limits, "setpoint_low": low, "setpoint_high": high}
+    fields["changes_any"] = table.changes == "any"
+    if table.rate is not None:
+        fields["setpoint_rate"] = each(table.rate, len(tracked), "tracking.rate", "tracked sensor")
     return {"tracked": tuple(tracked), **fields}, [notice] if shrunk else []

@@ -16,6 +16,8 @@ _OTHER_WORDS = {
     **{f"controller.{term}": f"controller.k{term}" for term in "pid"},
     **{f"{table}.numerator": f"{table}.num" for table in ("plant", "controller")},
     **{f"{table}.denominator": f"{table}.den" for table in ("plant", "controller")},
+    **dict.fromkeys(("tracking.slew", "tracking.slew_rate", "tracking.speed"), "tracking.rate"),
+    **dict.fromkeys(("sensor.jitter", "timing.sampling_jitter"), "timing.sample_jitter"),
     "sensors": "sensor",
     "sensor.limit": "sensor.range",
     "actuator.range": "actuator.limit",
@@ -38,9 +40,6 @@ _EXPLANATIONS = {
         ("controller.b", "controller.a"),
         "state space takes capitals, and a filter's b and a are controller.num and controller.den",
     ),
-    "timing.sample_jitter": "the claim takes each reading to be on time; bound the error as sensor.noise",
-    "tracking.rate": "the claim is about a setpoint that is set once, before the first step",
-    "goal.overshoot": "goal.peak_sensitivity is the goal that damps the loop",
 }
 
 

@@ -18,6 +18,7 @@ from qsdgen.spec.converters import each, read_converter, read_tracking
 from qsdgen.spec.equations import variables_read
 from qsdgen.spec.limits import MAX_DELAY_PERIODS
 from qsdgen.spec.notices import doubts
+from qsdgen.spec.pairs import refuse_unproved_pairs
 from qsdgen.spec.parameters import read_parameters
 from qsdgen.spec.plant import read_plant
 from qsdgen.spec.types import Method, Rounding, Spec
@@ -82,8 +83,25 @@ def _check_timing(spec: Spec) -> None:
         )
 
 
+def _check_sampling(spec: Spec) -> None:
+    period, sample_jitter = exact_time(spec.period), exact_time(spec.sample_jitter)
+    earliest_command = exact_time(spec.delay) - exact_time(spec.jitter)
+    found = f"timing.sample_jitter is {spec.sample_jitter:g} s"
+    if 2 * sample_jitter >= period:
+        raise InputError(
+            f"{found}, half the period ({spec.period:g} s) or more, so samples could overtake each other: "
+            "lengthen the period (times are in seconds)"
+        )
+    if sample_jitter > earliest_command:
+        raise InputError(
+            f"{found}, more than timing.delay less timing.jitter ({float(earliest_command):g} s), so a "
+            "command could act before a late sample. The delay counts from the time at which the sample "
+            f"is due: make it at least {spec.sample_jitter + spec.jitter:g} s"
+        )
+
+
 def _check_discrete_timing(spec: Spec) -> None:
-    for key, value in (("jitter", spec.jitter), ("clock", spec.clock)):
+    for key, value in (("jitter", spec.jitter), ("sample_jitter", spec.sample_jitter), ("clock", spec.clock)):
         if value:
             raise InputError(
                 f"timing.{key} is {value:g}, but a discrete plant has only its samples: "
@@ -101,6 +119,11 @@ def _check_feedthrough(spec: Spec) -> None:
     equations = spec.equations
     if not (variables_read(equations, equations.measured, "input") if equations else spec.D.any()):
         return
+    if spec.sample_jitter:
+        raise InputError(
+            "timing.sample_jitter cannot be combined with feedthrough (plant.D, or an input in "
+            "plant.measured): add the actuator's or the sensor's lag as a state"
+        )
     try:
         reading_lag(spec)
     except ClaimError:
@@ -189,17 +212,27 @@ def _assemble(
         rounding=rounding or document.actuator.rounding,
         delay=document.timing.delay,
         jitter=document.timing.jitter,
+        sample_jitter=document.timing.sample_jitter,
         clock=document.timing.clock,
         **_disturbance(document.disturbance, plant.fields["E"].shape[1]),
         **tracking,
         start=None if goal.start is None else each(goal.start, n, "goal.start", "state"),
         decay=goal.decay,
         peak_sensitivity=goal.peak_sensitivity,
+        overshoot=goal.overshoot,
+        saturation_allowed=goal.saturation == "allow",
         scale=None if goal.scale is None else each(goal.scale, n, "goal.scale", "state"),
         **_design(document, method, n, m, p),
     )
     if spec.discrete:
         _check_discrete_timing(spec)
+    if spec.overshoot is not None and not spec.tracked:
+        raise InputError(
+            "goal.overshoot is about a step of the setpoint, but the spec has no [tracking]: "
+            "add that table, or leave the goal out"
+        )
     _check_timing(spec)
+    _check_sampling(spec)
     _check_feedthrough(spec)
+    refuse_unproved_pairs(spec)
     return replace(spec, notices=(*plant.notices, *doubts(spec, document, parameters), *shrunk))

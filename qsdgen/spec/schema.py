@@ -96,6 +96,7 @@ _CLOCK = _must(
     lambda x: 0 <= x < MAX_CLOCK_ERROR,
     f"the clock's relative error, from 0 to under {MAX_CLOCK_ERROR}: 0.01 for 1%",
 )
+_OVERSHOOT = _must(lambda x: 0 <= x < 1, "a fraction of the step, from 0 to under 1: 0.02 for 2%")
 _BITS = _must(lambda x: x in range(MIN_BITS, MAX_BITS + 1), f"a whole number from {MIN_BITS} to {MAX_BITS}")
 
 _Number = Annotated[float, PlainValidator(values.number)]
@@ -158,6 +159,7 @@ class ActuatorTable(ConverterTable):
 class TimingTable(_Table):
     delay: _Time = 0.0
     jitter: _Time = 0.0
+    sample_jitter: _Time = 0.0
     clock: Annotated[float, PlainValidator(values.fraction), _CLOCK] = 0.0
 
 
@@ -172,7 +174,8 @@ class TrackingTable(_Table):
     range: Annotated[_Vector, _half_width("tracking.range"), _ABOVE_ZERO, _NOT_TINY] | None = None
     min: _Vector | None = None
     max: _Vector | None = None
-    changes: Annotated[str, PlainValidator(partial(one_of, Literal["once"]))] = "once"
+    changes: Annotated[str, PlainValidator(partial(one_of, Literal["once", "any"]))] = "once"
+    rate: _Sizes | None = None
 
 
 class ControllerTable(_Table):
@@ -195,7 +198,8 @@ class GoalTable(_Table):
     decay: _Positive | None = None
     peak_sensitivity: Annotated[_Number, _must(lambda x: x > 1, "above 1 (a ratio, not dB)")] | None = None
     scale: _Sizes | None = None
-    saturation: Annotated[str, PlainValidator(partial(one_of, Literal["avoid"]))] = "avoid"
+    saturation: Annotated[str, PlainValidator(partial(one_of, Literal["avoid", "allow"]))] = "avoid"
+    overshoot: Annotated[float, PlainValidator(values.fraction), _OVERSHOOT] | None = None
 
 
 class DesignTable(_Table):

@@ -67,18 +67,30 @@ def spec_to_dict(spec: Spec) -> dict[str, Any]:
         data["operating"] = operating
     data["sensor"] = _table(**_converter(spec.sensor, "range"), noise=spec.noise)
     data["actuator"] = _table(**_converter(spec.actuator, "limit"), rounding=spec.rounding)
-    data["timing"] = _table(delay=spec.delay, jitter=spec.jitter, clock=spec.clock or None)
+    data["timing"] = _table(
+        delay=spec.delay,
+        jitter=spec.jitter,
+        sample_jitter=spec.sample_jitter or None,
+        clock=spec.clock or None,
+    )
     if spec.E.shape[1]:
         E = None if isinstance(spec.plant_text, EquationText) else (spec.plant_text or spec).E
         data["disturbance"] = _table(E=E, bound=spec.disturbance, constant=spec.load)
     if spec.tracked:
         limits = spec.setpoint_limits
         ends = {"min": limits[0], "max": limits[1]} if limits else {"range": spec.setpoint_range}
-        data["tracking"] = _table(sensors=spec.tracked, **ends)
+        data["tracking"] = _table(
+            sensors=spec.tracked, **ends, changes="any" if spec.changes_any else None, rate=spec.setpoint_rate
+        )
     if spec.controller is not None and spec.method == "given":
         data["controller"] = _controller(spec.controller)
     data["goal"] = _table(
-        start=spec.start, decay=spec.decay, peak_sensitivity=spec.peak_sensitivity, scale=spec.scale
+        start=spec.start,
+        decay=spec.decay,
+        peak_sensitivity=spec.peak_sensitivity,
+        scale=spec.scale,
+        overshoot=spec.overshoot,
+        saturation="allow" if spec.saturation_allowed else None,
     )
     data["design"] = _table(
         method=spec.method, solver=spec.solver, K=spec.K, k_max=spec.k_max, epsilon=spec.epsilon

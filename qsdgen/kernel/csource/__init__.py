@@ -52,6 +52,8 @@ def _require_sound(problem: Problem, program: Program, claim: Claim) -> None:
         part is not None and part.shape != (problem.n,) for part in (claim.start, claim.bound, claim.peak)
     ):
         raise ClaimError("the claim does not have the plant's dimensions")
+    if claim.following_error is not None and claim.following_error.shape != (len(problem.tracked),):
+        raise ClaimError("following_error does not have an entry for each tracked sensor")
 
 
 def verify_source(

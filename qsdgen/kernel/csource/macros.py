@@ -101,6 +101,8 @@ def _since_format_2(problem: Problem, claim: Claim, version: str) -> Iterator[tu
     yield "PERIOD_S", _real(problem.period)
     yield "DELAY_NS", _exactly(f"{nanoseconds(problem.delay)}ULL")
     yield "JITTER_NS", _exactly(f"{nanoseconds(problem.jitter)}ULL")
+    if problem.sample_jitter:
+        yield "SAMPLE_JITTER_NS", _exactly(f"{nanoseconds(problem.sample_jitter)}ULL")
     if problem.clock:
         yield "CLOCK_TOLERANCE", _real(problem.clock)
     yield from _of_converter("SENSOR", problem.sensor)
@@ -110,6 +112,10 @@ def _since_format_2(problem: Problem, claim: Claim, version: str) -> Iterator[tu
         yield f"REFERENCE{i}_SENSOR", _integer(sensor)
         yield f"REFERENCE{i}_MIN", _integer(int(problem.setpoint_low[i]) + origin)
         yield f"REFERENCE{i}_MAX", _integer(int(problem.setpoint_high[i]) + origin)
+        if problem.setpoint_rate is not None:
+            yield f"REFERENCE{i}_RATE", _real(problem.setpoint_rate[i])
+        if claim.following_error is not None:
+            yield f"REFERENCE{i}_FOLLOWING_ERROR", _rounded_up(claim.following_error[i])
     yield "SETTLE_TIME_S", _rounded_up(claim.settle_time)
     for i in range(problem.n):
         yield f"STATE{i}_OPERATING", _real(problem.operating_state[i])
