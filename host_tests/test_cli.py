@@ -89,7 +89,7 @@ def test_the_starter_builds_and_json_is_alone_on_stdout(qsdgen, tmp_path):
     assert result.data["spec"]["actuator"]["rounding"] == "shaped"
     assert result.data["hunt"]["faults"] == []
     assert sum(result.data["limited_by"].values()) == pytest.approx(1, abs=1e-6)
-    assert "notice: goal.start was left out" in result.err and "checking the proof" in result.err
+    assert "notice: goal.decay was left out" in result.err and "checking the proof" in result.err
 
 
 def test_init_names_the_spec_after_its_file_and_never_overwrites(qsdgen, tmp_path):

@@ -124,8 +124,8 @@ def test_hardware_that_fails_as_written_can_be_swept(swept):
 
 def test_a_period_that_the_timing_rules_out_is_a_marked_cell():
     spec = changed(**LQR, timing__delay=0.01)
-    short, own = run_sweep(spec, periods=["100 Hz", "0.5 ms"], executor=Inline()).points
-    assert own.status == "certified" and short.status == "infeasible" and "20 periods" in short.reason
+    short, own = run_sweep(spec, periods=["100 Hz", "25 us"], executor=Inline()).points
+    assert own.status == "certified" and short.status == "infeasible" and "400 periods" in short.reason
 
 
 @pytest.mark.parametrize(
