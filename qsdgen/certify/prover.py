@@ -12,6 +12,7 @@ from qsdgen.certify.budget import error_budget
 from qsdgen.certify.certificate import SLACK, Certificate, settle_step, time_of
 from qsdgen.certify.claim import Certified
 from qsdgen.certify.family.prover import prove_by_cells
+from qsdgen.certify.family.refinement import MemberError
 from qsdgen.common import Array, Progress
 from qsdgen.errors import ClaimError
 from qsdgen.kernel import balls
@@ -157,13 +158,22 @@ def _prove_exactly(spec: Spec, program: Program, progress: Progress) -> Certific
     )
 
 
-def prove(spec: Spec, program: Program, progress: Progress) -> Certificate:
-    """A certificate for `spec.start`. Raises ClaimError with what stands in the way."""
+def _prove(spec: Spec, program: Program, progress: Progress) -> Certificate:
     latest = exact_time(spec.delay) + exact_time(spec.jitter)
     by_cells = spec.is_family or latest > LONGEST_EXACT_DELAY * exact_time(spec.period)
+    try:
+        return (prove_by_cells if by_cells else _prove_exactly)(spec, program, progress)
+    except ClaimError as error:
+        if not spec.saturation_allowed or isinstance(error, MemberError):
+            raise
+    return prove_by_cells(spec, program, progress, saturating=True)
+
+
+def prove(spec: Spec, program: Program, progress: Progress) -> Certificate:
+    """A certificate for `spec.start`. Raises ClaimError with what stands in the way."""
     with balls.working_precision(), np.errstate(all="ignore"):
         try:
-            certificate = (prove_by_cells if by_cells else _prove_exactly)(spec, program, progress)
+            certificate = _prove(spec, program, progress)
         except (ZeroDivisionError, OverflowError, np.linalg.LinAlgError) as error:
             raise ClaimError("the loop has a pole at 1") from error
     if not np.isfinite(certificate.certified.claim.bound).all():

@@ -70,11 +70,11 @@ def rounding_size(row: Row) -> Fraction:
     return Fraction(1, 2) if row.rounding == "nearest" else 1 - Fraction(1, 2**row.shift)
 
 
-def results(program: Program, inputs: Balls, roundings: Balls) -> Balls:
+def results(program: Program, inputs: Balls, roundings: Balls, clamps: Balls | None = None) -> Balls:
     """Each row's result, from rows for the sensors, references and memory, and for the roundings.
 
     With W = coefficients / 2^shift, results = W [inputs; results] + errors. The part of W among the results
-    is strictly lower triangular, so this has one solution.
+    is strictly lower triangular, so this has one solution. If clamps may act, `clamps` gives what each adds.
     """
     count, rounded = len(program.rows), rounded_rows(program)
     W, sizes = balls.zeros(count, program.first_row + count), balls.zeros(count, len(rounded))
@@ -85,7 +85,8 @@ def results(program: Program, inputs: Balls, roundings: Balls) -> Balls:
         sizes[index, channel] = balls.number(rounding_size(program.rows[index]))
     on_inputs = balls.part(W, slice(None), slice(program.first_row))
     on_results = balls.part(W, slice(None), slice(program.first_row, None))
-    return (balls.identity(count) - on_results).solve(on_inputs * inputs + sizes * roundings)
+    direct = on_inputs * inputs + sizes * roundings
+    return (balls.identity(count) - on_results).solve(direct if clamps is None else direct + clamps)
 
 
 @dataclass(frozen=True)

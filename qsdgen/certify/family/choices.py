@@ -64,22 +64,27 @@ def pinned(
     return tuple(fixed)
 
 
+def state_matrix(loop: Loop, on_state: Array) -> Array:
+    """One step of the loop over its slots, from a member's F over [x; taps]."""
+    heads = np.flatnonzero([age == 0 for _, age in loop.slots])
+    A = np.eye(len(loop.slots), k=-1)
+    A[heads] = 0.0
+    A[np.ix_(heads, heads[loop.entries] + loop.ages)] = on_state
+    return A
+
+
 def slowest_member(loop: Loop) -> tuple[float, Array]:
     """The largest spectral radius of the linear loop at some points of the cell, and that point."""
-    depths = [int(loop.ages[loop.entries == entry].max(initial=0)) + 1 for entry in range(loop.F.shape[0])]
-    heads, size = np.cumsum([0, *depths[:-1]]), sum(depths)
     on_state = loop.closed(loop.F).coefficients[:, :, loop.y.span("x", "taps")]
     count = loop.basis.terms.shape[1]
     points = np.zeros((1, count))
     if np.abs(on_state[1:]).max(initial=0.0) > 1e-13:
-        random, samples = np.random.default_rng(0), 48 if size < 64 else 6
+        random, samples = np.random.default_rng(0), 48 if len(loop.slots) < 64 else 6
         inside = random.uniform(-1, 1, (samples // 3, count))
         points = np.unique(np.vstack([points, random.choice([-1.0, 1.0], (samples, count)), inside]), axis=0)
     radii = []
     for F in np.tensordot(loop.basis.at(points), on_state, 1):
-        A = np.eye(size, k=-1)
-        A[heads] = 0.0
-        A[np.ix_(heads, heads[loop.entries] + loop.ages)] = F
+        A = state_matrix(loop, F)
         radii.append(spectral_radius(A) if np.isfinite(A).all() else math.inf)
     return max(radii), points[np.argmax(radii)]
 

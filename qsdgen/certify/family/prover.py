@@ -9,6 +9,7 @@ from qsdgen.certify.certificate import SLACK, Certificate, settle_step, time_of
 from qsdgen.certify.claim import Certified
 from qsdgen.certify.family import choices
 from qsdgen.certify.family.refinement import Refiner
+from qsdgen.certify.family.saturating import HarbourRefiner, through_saturation
 from qsdgen.common import Array, Progress
 from qsdgen.kernel import wiring
 from qsdgen.kernel.channels import SourceBounded, channel_sizes
@@ -52,7 +53,9 @@ def _budget(refiner: Refiner, cell: Cell, envelopes: list[Envelope], bound: Arra
     if has_ranges:
         box = choices.pinned(whole, choices.nominal_point(whole), ("parameter", "clock"))
         terms = choices.first_terms(len(variables(box)), 1)
-        nominal = refiner.responses(box, replace(cell, terms=terms, sharp=(), lattice=(0,) * len(terms[0])))
+        nominal = refiner.responses(
+            box, replace(cell, terms=terms, sharp=(), recovery=None, lattice=(0,) * len(terms[0]))
+        )
     budget = _linear_causes(spec, refiner.program, nominal, worst.history[-1, worst.unknowns.span("swings")])
     settled = np.max([envelope.bounds[-1] for envelope in envelopes], axis=0)
     if worst.loop.anchor.expansion.sources:
@@ -69,24 +72,38 @@ def _budget(refiner: Refiner, cell: Cell, envelopes: list[Envelope], bound: Arra
     return budget | {MARGIN: np.maximum(bound - sum(budget.values()), 0.0)}
 
 
-def prove_by_cells(spec: Spec, program: Program, progress: Progress) -> Certificate:
-    """Call within `working_precision`. Raises ClaimError with what stands in the way."""
+def prove_by_cells(
+    spec: Spec, program: Program, progress: Progress, *, saturating: bool = False
+) -> Certificate:
+    """With `saturating`, the proof goes through the clamps. Call within `working_precision`. Raises
+    ClaimError with what stands in the way."""
     assert spec.start is not None
     assert spec.scale is not None
     wiring.require_fit(spec, program)
     whole = whole_box(spec)
-    refiner = Refiner(spec, program, whole, usual_pieces(spec), progress)
-    proved = refiner.prove(whole)
+    refiner = (HarbourRefiner if saturating else Refiner)(spec, program, whole, usual_pieces(spec), progress)
+    if isinstance(refiner, HarbourRefiner):
+        proved, on_the_way = through_saturation(refiner)
+    else:
+        proved, on_the_way = refiner.prove(whole), np.zeros(spec.n)
     envelopes = proved.envelopes
+    delays = [cell.recovery.steps if cell.recovery else 0 for _, cell in cells(whole, proved.tree)]
 
     def from_step(step: int) -> Array:
-        return np.max([envelope.from_step(step) for envelope in envelopes], axis=0)
+        return np.max(
+            [each.from_step(step - delay) for each, delay in zip(envelopes, delays, strict=True)], axis=0
+        )
 
     step = settle_step(
-        from_step, sorted({b * e.responses.block for e in envelopes for b in range(len(e.bounds))})
+        from_step,
+        sorted({max(delays) + b * e.responses.block for e in envelopes for b in range(len(e.bounds))}),
     )
     bound = (from_step(step) + 1e-12) * spec.scale * SLACK
-    peak = (np.max([envelope.peak for envelope in envelopes], axis=0) + 1e-12) * spec.scale * SLACK
+    peak = (
+        (np.max([on_the_way, *(envelope.peak for envelope in envelopes)], axis=0) + 1e-12)
+        * spec.scale
+        * SLACK
+    )
     claim = Claim(spec.start, bound, time_of(step, spec), None, peak)
     longest = max((cell for _, cell in cells(whole, proved.tree)), key=lambda cell: cell.block * cell.blocks)
     budget = _budget(refiner, longest, envelopes, bound)

@@ -100,13 +100,14 @@ class Refiner:
         self.plain = Cell(terms=((),), lattice=(), sharp=(), pieces=pieces, levels=levels, block=1, blocks=1)
         self.work, self.cells = 0.0, 1
 
-    def _loop(self, box: Box, cell: Cell) -> Loop:
+    def loop(self, box: Box, cell: Cell) -> Loop:
+        """The kernel's loop for a cell."""
         self.work += _LOOP_WORK * (1 + (len(cell.terms) / 30) ** 2)
         return Loop(self.spec, self.program, box, cell)
 
     def responses(self, box: Box, cell: Cell) -> Responses:
         """The kernel's responses for a cell."""
-        loop, terms, steps = self._loop(box, cell), len(cell.terms), cell.block * cell.blocks
+        loop, terms, steps = self.loop(box, cell), len(cell.terms), cell.block * cell.blocks
         rows, nodes = loop.rows.shape[0] + loop.F.shape[0], math.prod(count + 1 for count in cell.lattice)
         each_number = terms * (terms * len(loop.entries) / 3 + nodes) + _NUMBER_WORK * (terms + nodes)
         work = steps * (_STEP_WORK + rows * (loop.y.size + self.spec.n) * each_number)
@@ -123,7 +124,7 @@ class Refiner:
         member = choices.pinned(box, point)
         where = _describe(self.spec, self.whole, member)
         try:
-            radius = choices.slowest_member(self._loop(member, self.plain))[0]
+            radius = choices.slowest_member(self.loop(member, self.plain))[0]
         except SingularityError as error:
             raise MemberError(f"{error}{where}") from None
         except NoRestPointError:
@@ -132,15 +133,15 @@ class Refiner:
             raise MemberError(f"the loop is not stable{where}: a pole has magnitude {radius:.6g}")
         return radius
 
-    def _first_cell(self, box: Box, like: Cell | None) -> Cell:
+    def first_cell(self, box: Box, like: Cell | None) -> Cell:
         """Choices to begin with: those of the cell that this one was cut from, if that got far enough."""
         count = len(variables(box))
         cell = like or replace(self.plain, terms=choices.first_terms(count, 2), lattice=(0,) * count)
         try:
-            loop = self._loop(box, cell)
+            loop = self.loop(box, cell)
         except (NoRestPointError, SingularityError):
             cell = replace(cell, terms=choices.first_terms(count, 3))
-            loop = self._loop(box, cell)
+            loop = self.loop(box, cell)
         rough, point = choices.slowest_member(loop)
         radius = self._radius_at(box, point) if np.any(point) or not rough < 1 else rough
         steps = _FADING / -math.log(max(radius, 1e-3)) + 3 * (loop.ages.max() + loop.F.shape[0])
@@ -231,7 +232,7 @@ class Refiner:
         known: dict[Term, float] = {}
         last, outcome, count = None, None, len(variables(box))
         try:
-            last = self._attempt(box, self._first_cell(box, like), known)
+            last = self._attempt(box, self.first_cell(box, like), known)
             last, outcome = self._close(box, self._refine(box, last, known, for_room=False), known)
         except (NoRestPointError, SingularityError, DivergenceError) as error:
             last, outcome = None, error

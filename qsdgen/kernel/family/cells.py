@@ -37,6 +37,28 @@ Box = tuple[Range, ...]
 
 
 @dataclass(frozen=True)
+class Split:
+    """Halves a piece of a `Recovery`: along a variable or, numbered after those, along a state's start."""
+
+    direction: int
+    lower: "Split | None"
+    upper: "Split | None"
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """The choices for a loop whose clamps may act at first; see `kernel.saturation`."""
+
+    shape: tuple[tuple[float, ...], ...]
+    """S, over the loop's slots. The **harbour** is the steady state + S [-1, 1]^slots."""
+    terms: tuple[tuple[int, ...], ...]
+    """The polynomial basis on each piece."""
+    pieces: Split | None
+    steps: int
+    """Every piece is in the harbour at some step up to this one."""
+
+
+@dataclass(frozen=True)
 class Cell:
     """The choices that make the proof for one cell go through. A wrong one can only make it fail."""
 
@@ -52,6 +74,8 @@ class Cell:
     block: int
     blocks: int
     """The responses are cut off after block * blocks steps."""
+    recovery: Recovery | None = None
+    """With this, the responses start from its harbour, and not from the start box."""
 
 
 @dataclass(frozen=True)

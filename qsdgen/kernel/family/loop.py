@@ -7,6 +7,9 @@ The **core** is [x over its scale; the stored signals], less their values at the
 The commands are those of this step, and are themselves rows over the rest of y. The channels are each
 sensor's error and each row's rounding over its size, and the period's generators.
 
+For `kernel.saturation`, y ends with what each row's clamp adds to it, over its guard's room. All else in this
+package takes that to be zero.
+
 What the nonlinear sources add to a reading is its **remainder**, which adds to that sensor's error. What
 they add to a rate is a remainder too, known only by its size. That is cheap, but it forgets the sources'
 signs and how their effects go together. So the witness may name some sources as **sharp**. Each of those acts
@@ -90,10 +93,15 @@ class Loop:
             roundings=len(arithmetic.rounded),
             generators=len(self.generators),
             one=1,
+            clamps=len(program.rows) if cell.recovery else 0,
         )
         self.entries = np.array([*range(n), *(n + tap.stored for tap in arithmetic.taps)])
         self.ages = np.array([0] * n + [tap.age - 1 for tap in arithmetic.taps])
         """Entry i of [x; taps] is entry `entries[i]` of the core, `ages[i]` steps ago."""
+
+        depths = [int(self.ages[self.entries == entry].max(initial=0)) for entry in range(n + len(ranges))]
+        self.slots = [(entry, age) for entry, depth in enumerate(depths) for age in range(depth + 1)]
+        """The loop's whole state: each entry of the core, at every age up to the oldest that is read."""
 
         # The slopes, with x over its scale, u in counts, and w over its bound.
         units = np.concatenate([self.scale, problem.actuator.step, problem.disturbance])
@@ -173,6 +181,10 @@ class Loop:
         self.guards = wiring.guards(program, centred=True)
         off_middle = self.anchor.guarded - column(basis, [guard.middle for guard in self.guards])
         guarded = enclose(basis, arithmetic.guarded) @ operands + off_middle @ self._pick("one")
+        if self.y.length("clamps"):
+            cut_off = column(basis, [guard.room for guard in self.guards[problem.p :]]) * self._pick("clamps")
+            to_guarded, to_stored = (enclose(basis, each) @ cut_off for each in arithmetic.by_clamps())
+            guarded, self._stored = guarded + to_guarded, self._stored + to_stored
         return guarded * column(basis, [1 / guard.room for guard in self.guards])
 
     def _follow_plant(self, cut: list[Piece], levels: tuple[tuple[int, ...], ...]) -> None:

@@ -24,6 +24,8 @@ from qsdgen.kernel.balls import Balls, inflate
 from qsdgen.kernel.family.basis import Basis
 
 _ROUNDING = 2.0**-52
+_FEW_TERMS = 10
+_SMALL = 2**15
 _DENSE = 0.06
 """A matrix with more than this share of nonzero entries multiplies faster as a dense one."""
 
@@ -135,11 +137,13 @@ class Multiplier:
 
     def __init__(self, X: Polynomial) -> None:
         basis = X.basis
-        # Most rows are constant, and need no table of products.
-        self._constant, self._rows = X.coefficients[0], np.flatnonzero(X.coefficients[1:].any(axis=(0, 2)))
+        # Most rows are constant, and need no table of products. With few terms, one large product is quicker.
+        varies = X.coefficients[1:].any(axis=(0, 2)) | (basis.size <= _FEW_TERMS)
+        self._constant, self._rows = X.coefficients[0], np.flatnonzero(varies)
         self._columns = np.flatnonzero(X.coefficients[:, self._rows].any(axis=(0, 1)))
         lifted = X.part(self._rows, self._columns).lifted()
-        self._lifted = lifted.toarray() if lifted.nnz > _DENSE * math.prod(lifted.shape) else lifted
+        is_dense = lifted.nnz > _DENSE * math.prod(lifted.shape) or math.prod(lifted.shape) < _SMALL
+        self._lifted = lifted.toarray() if is_dense else lifted
         dropped = np.tensordot(basis.dropped.T, np.abs(X.coefficients), 1)
         rounding = (X.shape[1] * basis.size + basis.longest_sum + 2) * _ROUNDING * X.magnitude
         self.losses = inflate(X.radius + dropped + rounding).transpose(2, 0, 1)
@@ -147,11 +151,13 @@ class Multiplier:
 
     def __call__(self, vectors: Array) -> Array:
         """Both the vectors and the results are vector x entry x term."""
-        vectors = np.ascontiguousarray(vectors)
-        results = self._constant @ vectors
-        if len(self._rows):
-            flat = vectors.take(self._columns, axis=1).reshape(len(vectors), -1)
-            results[:, self._rows] = (flat @ self._lifted.T).reshape(len(vectors), len(self._rows), -1)
+        count, terms = len(vectors), vectors.shape[2]
+        flat = vectors.take(self._columns, axis=1).reshape(count, len(self._columns) * terms)
+        varying = (flat @ self._lifted.T).reshape(count, len(self._rows), terms)
+        if len(self._rows) == len(self._constant):
+            return varying
+        results = self._constant @ np.ascontiguousarray(vectors)
+        results[:, self._rows] = varying
         return results
 
 

@@ -13,6 +13,7 @@ from qsdgen.kernel.family.loop import Loop
 from qsdgen.kernel.family.responses import Responses
 from qsdgen.kernel.problem import Problem
 from qsdgen.kernel.program import Program
+from qsdgen.kernel.saturation.recovery import recover
 
 
 def prove_family(
@@ -28,6 +29,10 @@ def prove_family(
         raise ClaimError(f"the certificate has more than {MOST_CELLS} cells")
     bound = peak = np.zeros(problem.n)
     for box, cell in parts:
-        envelope = Envelope(Responses(Loop(problem, program, box, cell), start, cell))
-        bound, peak = np.maximum(bound, envelope.from_step(step)), np.maximum(peak, envelope.peak)
+        responses = Responses(Loop(problem, program, box, cell), start, cell)
+        envelope, delay = Envelope(responses), 0
+        if cell.recovery:
+            peak, delay = np.maximum(peak, recover(responses, start, cell.recovery)), cell.recovery.steps
+        settled = envelope.from_step(step - delay) if step >= delay else np.inf
+        bound, peak = np.maximum(bound, settled), np.maximum(peak, envelope.peak)
     return bound, peak

@@ -28,7 +28,7 @@ from qsdgen.kernel.balls import inflate
 from qsdgen.kernel.blocks import Blocks
 from qsdgen.kernel.channels import SourceBounded, SwingBounded
 from qsdgen.kernel.family.anchor import solve_roughly
-from qsdgen.kernel.family.cells import Cell
+from qsdgen.kernel.family.cells import Cell, Recovery
 from qsdgen.kernel.family.loop import Loop
 from qsdgen.kernel.family.polynomial import Multiplier, constant, stack
 from qsdgen.kernel.family.tally import Tally
@@ -85,7 +85,9 @@ class Responses:
         )
         self._rows = np.concatenate([every, probes, points])
         channels = y.length("sensor_errors", "generators")
-        self._columns = Blocks(channels=channels, injections=core, free=len(start) + 1)
+        self._columns = Blocks(
+            channels=channels, injections=core, free=(len(loop.slots) if cell.recovery else len(start)) + 1
+        )
         self._impulses = channels + core
 
         def generators(kind: type) -> Array:
@@ -103,7 +105,8 @@ class Responses:
         self.tally = Tally(
             loop.basis.lattice(cell.lattice), self.offsets, self.bounded, self._impulses, varying, sharp
         )
-        self._walk(first_cores, cell)
+        history = np.repeat(first_cores[:, None], loop.ages.max() + 1, axis=1)
+        self._walk(self._from_harbour(history, cell.recovery) if cell.recovery else history, cell)
         self.base, self.kernel = self.tally.finish(self.fixed, self.steady_error)
 
     def _first_cores(self, start: Array) -> Array:
@@ -113,6 +116,7 @@ class Responses:
         unchanging = constant(basis, np.eye(core)[loop.entries])
         change = self._F.part(slice(None), state) @ unchanging - constant(basis, np.eye(core))
         steady = solve_roughly(-change, self._F.part(slice(None), one))
+        self.steady = steady
         residual = change @ steady + self._F.part(slice(None), one)
         offsets = self._closed_rows.part(slice(None), state) @ (unchanging @ steady) + self._closed_rows.part(
             slice(None), one
@@ -129,12 +133,22 @@ class Responses:
         # At first x is in the start box about the operating point, and every stored signal is at count 0.
         first = -stack([[loop.displacement], [loop.anchor.stored]]) - steady
         cores = np.zeros((self._columns.size, core, basis.size))
-        cores[self._impulses : -1, :n, 0] = np.diag(inflate(start / loop.scale))
+        cores[self._impulses : self._impulses + n, :n, 0] = np.diag(inflate(start / loop.scale))
         cores[-1] = first.coefficients[:, :, 0].T
         # The radius of that first core shows in the rows and the residual for as long as a tap holds it.
         on_state = stack([[self._closed_rows.part(self._rows, state)], [self._F.part(slice(None), state)]])
         self._first_error = inflate(on_state.magnitude @ first.radius[loop.entries, 0])
         return cores
+
+    def _from_harbour(self, history: Array, recovery: Recovery) -> Array:
+        """The same history, but with a free response that starts anywhere in the harbour."""
+        slots = self.loop.slots
+        if len(recovery.shape) != len(slots) or any(len(row) != len(slots) for row in recovery.shape):
+            raise ClaimError("the certificate's harbour does not fit the loop")
+        history[:], self._first_error = 0.0, np.zeros_like(self._first_error)
+        for (entry, age), row in zip(slots, recovery.shape, strict=True):
+            history[self._impulses : -1, -age, entry, 0] = row
+        return history
 
     def _multipliers(self) -> tuple[Multiplier, Multiplier, Multiplier, Array]:
         """Those that give the commands from [x; taps], and the next core and the rows from all three; and the
@@ -151,7 +165,7 @@ class Responses:
         losses[: len(loop.entries)] += command.losses @ onward.T
         return command, advance, observe, inflate(losses)
 
-    def _walk(self, first_cores: Array, cell: Cell) -> None:
+    def _walk(self, history: Array, cell: Cell) -> None:
         """Compute the responses, a chunk of steps at a time, and tally them. Arrays are by column first."""
         loop, terms, width = self.loop, self.loop.basis.size, self._columns.size
         command, advance, observe, losses = self._multipliers()
@@ -168,8 +182,7 @@ class Responses:
         ):
             chunk //= 2
 
-        # The core of step k is history[:, k % (depth + 1)]. Before step 0 it is what it is at step 0.
-        history = np.repeat(first_cores[:, None], depth + 1, axis=1)
+        # The core of step k is history[:, k % (depth + 1)]. So it is for the steps before 0, too.
         step, last, largest = 0, cell.block * cell.blocks, np.zeros(1)
         while step <= last + depth:
             Y, cut_off = np.empty((width, chunk, entries, terms)), np.zeros((width, chunk, core))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsdgen.kernel import balls, wiring
+from qsdgen.kernel.balls import Balls
 from qsdgen.kernel.blocks import Blocks
 from qsdgen.kernel.program import Program
 
@@ -59,5 +60,17 @@ class Arithmetic:
         results = wiring.results(program, inputs, balls.matrix(self.operands.pick("roundings")))
         self.guarded = balls.stack([[balls.matrix(self.operands.pick("sensors"))], [results]])
         self.stored = balls.part(balls.stack([[inputs], [results]]), sources)
+        self._program = program
         self.tapped = np.eye(len(sources))[[tap.stored for tap in self.taps]]
         """tap x stored signal: the taps of signals that do not change."""
+
+    def by_clamps(self) -> tuple[Balls, Balls]:
+        """What one count, added to each row's result by its clamp, adds to `guarded` and to `stored`.
+
+        A row's guard is about its value before its own clamp.
+        """
+        program, count = self._program, len(self._program.rows)
+        inputs, own = balls.zeros(program.first_row, count), balls.identity(count)
+        results = wiring.results(program, inputs, balls.zeros(len(self.rounded), count), own)
+        guarded = balls.stack([[balls.zeros(len(program.sensors), count)], [results - own]])
+        return guarded, balls.part(balls.stack([[inputs], [results]]), self.sources)
