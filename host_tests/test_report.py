@@ -160,6 +160,20 @@ def test_the_verdict_promises_only_what_the_spec_has(oscillator_page):
     )
 
 
+def test_the_wording_follows_saturation_and_moving_setpoints():
+    build = built(changed(tracking__sensors=[0], tracking__range=0.25), "lqr")
+    certified = build.record.certified
+    wider = {"saturation_allowed": True, "changes_any": True, "setpoint_rate": np.array([0.5])}
+    claim = replace(certified.claim, following_error=np.array([0.125]))
+    record = replace(
+        build.record, certified=replace(certified, spec=replace(certified.spec, **wider), claim=claim)
+    )
+    found, summary = report(build, record=record), repr(record_summary(record))
+    assert not re.search("no actuator saturates|set once", found.text)
+    assert "position follows it within 0.125 m" in found.text and "saturation" in scope(found)[0]
+    assert all(words in summary for words in ("may saturate", "from the last change", "0.125 m in position"))
+
+
 def test_a_bound_that_is_worse_than_lqrs_is_named_beside_the_ripple(oscillator):
     certified = oscillator.record.certified
     bound = np.maximum(certified.claim.bound, oscillator.baseline.certified.claim.bound * [20, 0])

@@ -56,12 +56,23 @@ def _ranges(spec: Spec) -> str | None:
     return "; ".join(ranged) or None
 
 
+def _setpoint_effects(spec: Spec) -> list[Effect]:
+    rate = None if spec.setpoint_rate is None else f"{_up_to(spec.setpoint_rate)} a second"
+    return [
+        Effect(
+            "setpoint changes", "tracking.changes", "to any value, at any step" if spec.changes_any else None
+        ),
+        Effect("following a moving setpoint", "tracking.rate", rate),
+    ]
+
+
 def effects(spec: Spec) -> list[Effect]:
     """Every effect, covered or not.
 
     No key adds to the timing of a discrete plant: it has only its samples.
     """
     timed = not spec.discrete
+    sample_jitter = f"up to {duration(spec.sample_jitter, 6)}" if spec.sample_jitter else None
     return [
         Effect("rounding in the converters and in the C", "", ""),
         Effect("motion between samples", "", "" if timed else None),
@@ -79,6 +90,13 @@ def effects(spec: Spec) -> list[Effect]:
             "timing.clock" * timed,
             f"up to {number(100 * spec.clock)}%" if spec.clock else None,
         ),
+        Effect("sampling jitter", "timing.sample_jitter" * timed, sample_jitter),
+        Effect(
+            "saturation",
+            "goal.saturation",
+            "the actuators may reach their limits" if spec.saturation_allowed else None,
+        ),
+        *(_setpoint_effects(spec) if spec.tracked else []),
     ]
 
 
@@ -94,4 +112,5 @@ def scope_text(spec: Spec) -> str:
     """One sentence on the plant, and one on what the spec leaves out."""
     left_out = [each.name for each in effects(spec) if each.extent is None and each.key]
     omitted = f"\nNot in the spec, so not covered: {', '.join(left_out)}." if left_out else ""
-    return f"The claim is about {plant_phrase(spec)}.{omitted}"
+    saturating = " The actuators may saturate." if spec.saturation_allowed else ""
+    return f"The claim is about {plant_phrase(spec)}.{saturating}{omitted}"

@@ -46,11 +46,17 @@ def _margin_facts(design: Design) -> Facts:
 
 
 def _claim_facts(record: Record) -> Facts:
-    certified, state = record.certified, limiting_state(record)
-    return [
-        ("settle time", f"{rounded_up(certified.claim.settle_time)} s"),
-        ("ripple", f"{rounded_up(certified.ripple)} of scale, in {certified.spec.states[state]}"),
+    spec, claim, state = record.certified.spec, record.certified.claim, limiting_state(record)
+    since = ", from the last change of setpoint" if spec.changes_any else ""
+    facts = [
+        ("settle time", f"{rounded_up(claim.settle_time)} s{since}"),
+        ("ripple", f"{rounded_up(record.certified.ripple)} of scale, in {spec.states[state]}"),
     ]
+    if claim.following_error is not None:
+        for sensor, error in zip(spec.tracked, claim.following_error, strict=True):
+            name, unit = spec.sensor_labels[sensor]
+            facts.append(("following error", f"{rounded_up(error)} {unit}".rstrip() + f" in {name}"))
+    return facts
 
 
 def _bounds(record: Record, worst: Array | None, *, judged: bool = True) -> Table:
