@@ -1,8 +1,8 @@
-"""The compiled C never breaks a claim, on seeded random plants of the kinds that a plain matrix is not."""
+"""The compiled C never breaks a claim, on seeded random plants that are more than two exact matrices."""
 
 import numpy as np
 import pytest
-from random_specs import random_field_spec
+from random_specs import random_family, random_field_spec
 
 from qsdgen.codegen.source import render_source
 from qsdgen.errors import InfeasibleError
@@ -36,3 +36,24 @@ def test_discrete_plants_feedthrough_and_raw_codes_in_every_mix():
     specs, shares = hunted(random_field_spec, range(35, 42))
     assert len({(spec.discrete, spec.D.any(), spec.sensor.top is None) for spec in specs}) == 7
     assert (np.median(shares, axis=0) > [0.6, 0.9]).all()
+
+
+def test_nonlinear_families_with_every_feature():
+    specs, shares = hunted(random_family, [0, 2, 6, 8, 10])
+    features = [
+        (
+            not spec.full_state,
+            spec.delay,
+            spec.jitter,
+            spec.clock,
+            len(spec.load),
+            spec.tracked,
+            spec.sensor.top is not None,
+            spec.controller,
+        )
+        for spec in specs
+    ]
+    assert len(specs) == 5
+    assert all(any(feature) and not all(feature) for feature in zip(*features, strict=True))
+    assert (np.median(shares, axis=0) > [0.55, 0.85]).all()
+    assert shares[:, 0].max() > 0.9
