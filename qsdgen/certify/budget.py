@@ -75,9 +75,9 @@ def error_budget(
     assert spec.scale is not None
     rows = points[proof.values(step)[points].argmax(axis=0), states]
     final = proof.values(2**62)
-    sizes = channel_sizes(system.channels, final[proof.grid.swings])
+    sizes = channel_sizes(system.channels, proof.swings(final, final))
     parts = proof.sums.sums[rows] * sizes
-    offsets = np.maximum(proof.sums.values[-1, rows] - parts.sum(axis=1), 0.0)
+    offsets = np.maximum(proof.resting.values[-1, rows] - parts.sum(axis=1), 0.0)
     parts = np.column_stack([offsets, parts])
     if ellipsoid:
         # At the best multipliers, each one's share is the elasticity of the bound to its channel's size.
@@ -87,7 +87,8 @@ def error_budget(
         parts = np.where(by_sums[:, None], parts, np.outer(final[rows], weights / weights.sum()))
     parts *= np.minimum(spec.scale, bound / (parts.sum(axis=1) + 1e-300))[:, None]
     has_offset = bool(np.any(offsets > 0.01 * final[rows]))
-    causes = channel_causes(spec, program, system.rounded, system.plant.generators, has_offset)
+    pushes = system.channels[spec.p + len(system.rounded) :]
+    causes = channel_causes(spec, program, system.rounded, pushes, has_offset)
     budget = {name: parts @ shares for name, shares in causes.items()}
     budget[MARGIN] = np.maximum(bound - sum(budget.values()), 0.0)
     return budget

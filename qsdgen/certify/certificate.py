@@ -8,7 +8,7 @@ import numpy as np
 
 from qsdgen.certify.claim import Certified
 from qsdgen.common import Array
-from qsdgen.kernel.checker import AnyWitness, longest_period
+from qsdgen.kernel.checker import AnyWitness, head_start, longest_period
 from qsdgen.kernel.problem import Problem, exact_time
 
 SLACK = 1 + 1e-5
@@ -39,7 +39,15 @@ def settle_step(bound: Callable[[int], Array], steps: Iterable[int]) -> int:
     return min(steps, key=cost)
 
 
+def with_following(
+    bound: Callable[[int], Array], following_error: Callable[[int], Array]
+) -> Callable[[int], Array]:
+    """For `settle_step`: both figures, with each following error scaled to end at the largest bound."""
+    weights = (bound(2**62).max() + 1e-7) / following_error(2**62)
+    return lambda step: np.concatenate([bound(step), weights * following_error(step)])
+
+
 def time_of(step: int, problem: Problem) -> float:
-    """The time of a step on the slowest clock, rounded up."""
-    exact = step * longest_period(problem)
+    """The settle_time that claims a bound from this step on, on the slowest clock and rounded up."""
+    exact = step * longest_period(problem) + head_start(problem)
     return float(exact) if exact_time(float(exact)) >= exact else math.nextafter(float(exact), math.inf)

@@ -9,7 +9,7 @@ import numpy as np
 
 from qsdgen.analysis import invariant
 from qsdgen.certify.budget import error_budget
-from qsdgen.certify.certificate import SLACK, Certificate, settle_step, time_of
+from qsdgen.certify.certificate import SLACK, Certificate, settle_step, time_of, with_following
 from qsdgen.certify.claim import Certified
 from qsdgen.certify.family.prover import prove_by_cells
 from qsdgen.certify.family.refinement import MemberError
@@ -100,8 +100,11 @@ def _find_ellipsoid(proof: Proof) -> Ellipsoid | None:
 
 
 def _settle_step(proof: Proof) -> int:
-    last = (len(proof.sums.values) - 1) * proof.sums.block
-    steps = list(range(0, last + 1, proof.sums.block))
+    tables = [proof.resting, *filter(None, [proof.following])]
+    steps = sorted({each.wait + b * each.block for each in tables for b in range(len(each.values))})
+    last = steps[-1]
+    if proof.following:  # its error from a step on also needs the step before
+        return settle_step(with_following(proof.bound, proof.following_error), [k + 1 for k in steps])
     if proof.ellipsoid:  # it may go on shrinking long after the sums have settled
         steps += [math.ceil(last * 1.03**k) for k in range(1, 200)]
     return settle_step(proof.bound, steps)
@@ -133,7 +136,7 @@ def _prove_exactly(spec: Spec, program: Program, progress: Progress) -> Certific
     block, coarsest = _block_length(system), 2 if len(system.plant.segments) == 1 else 1
     coarse = [[coarsest] * 2**coarsest for _ in system.plant.segments]
     proof, ellipsoid = Proof(system, coarse, block, None, None), None
-    if not spec.tracked:
+    if not (spec.tracked or spec.sample_jitter):
         progress("proving: ellipsoid")
         if ellipsoid := _find_ellipsoid(proof):
             proof = Proof(system, coarse, block, None, ellipsoid)
@@ -147,12 +150,15 @@ def _prove_exactly(spec: Spec, program: Program, progress: Progress) -> Certific
     peak = (proof.peak() + 1e-15) * spec.scale * SLACK
     claim = Claim(spec.start, peak, time_of(step, spec), rest, peak, rest_offset)
     bound = ((proof.bound(step) + 1e-15) * spec.scale + 2 * misplacement(spec, system, claim)) * SLACK
-    by_sums = proof.grid.bound(proof.sums.from_step(step)) <= proof.bound(step) * SLACK
+    if proof.following:
+        following_error = proof.following_error(step) * spec.sensor.step[list(spec.tracked)] * SLACK
+        claim = replace(claim, following_error=following_error)
+    by_sums = proof.grid.bound(proof.resting.from_step(step)) <= proof.bound(step) * SLACK
     if by_sums.all():
         ellipsoid = None
     return Certificate(
         Certified(spec, program, replace(claim, bound=bound)),
-        Witness(levels, block, len(proof.sums.values) - 1, ellipsoid, pieces),
+        Witness(levels, block, proof.sums.blocks, ellipsoid, pieces),
         error_budget(spec, program, proof, ellipsoid, by_sums, step, bound),
         tuple("sums" if flag else "ellipsoid" for flag in by_sums),
     )

@@ -75,6 +75,8 @@ class Grid:
             self.points = self._append(balls.matrix(np.eye(n, plant.following.ncols()))) + np.arange(n)[None]
         self.rows = balls.stack([[block] for block in self._blocks])
         self.entries = [stretch.entry for stretch in self._stretches]
+        self.instants = [stretch.points for stretch in self._stretches]
+        """The `points` of each segment."""
 
     def _append(self, block: Balls) -> int:
         self._blocks.append(block)
@@ -100,6 +102,14 @@ class Grid:
         points = np.add.outer(firsts, np.arange(n))
         return _Stretch(entry, points, np.array(sags), np.array(pushed), segment.push_channels)
 
+    def strays(self, values: Array) -> list[Array]:
+        """For each segment, gap x n: how far x can be from the chord between its rows at the gap's ends."""
+        return [
+            each.sag @ values[each.entry]
+            + each.pushed @ channel_sizes(each.push_channels, values[self.swings])
+            for each in self._stretches
+        ]
+
     def bound(self, values: Array, at_points: Array | None = None) -> Array:
         """A bound on |x| at every instant of a period, from bounds on the magnitudes of the rows.
 
@@ -107,8 +117,7 @@ class Grid:
         """
         at_points = values if at_points is None else at_points
         bounds = [at_points[self.points[0]]]
-        for stretch in self._stretches:
-            ends, sizes = at_points[stretch.points], channel_sizes(stretch.push_channels, values[self.swings])
-            remainder = stretch.sag @ values[stretch.entry] + stretch.pushed @ sizes
-            bounds.append((np.maximum(ends[:-1], ends[1:]) + remainder).max(axis=0))
+        for stretch, stray in zip(self._stretches, self.strays(values), strict=True):
+            ends = at_points[stretch.points]
+            bounds.append((np.maximum(ends[:-1], ends[1:]) + stray).max(axis=0))
         return inflate(np.max(bounds, axis=0))

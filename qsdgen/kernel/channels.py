@@ -16,10 +16,11 @@ class Fixed:
 
 @dataclass(frozen=True)
 class SwingBounded:
-    """|w| <= |s| at every step, for a **swing** s: the difference of two successive commands."""
+    """|w| <= |s| at every step, for a **swing** s: the difference of two successive commands or, with
+    uneven sampling, how far a reading moves between its nominal time and its true one."""
 
     swing: int
-    """Which of the plant's swings."""
+    """Which of the swings. Those of the commands come first."""
 
 
 @dataclass(frozen=True)

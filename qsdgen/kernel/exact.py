@@ -6,13 +6,18 @@ import numpy as np
 
 from qsdgen.errors import ClaimError
 from qsdgen.kernel import balls
+from qsdgen.kernel.aims import Aims
 from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.balls import Balls, inflate
 from qsdgen.kernel.between import Grid, Levels
+from qsdgen.kernel.blocks import Blocks
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.ellipsoid import Ellipsoid, EllipsoidProof
 from qsdgen.kernel.problem import Problem
-from qsdgen.kernel.sums import Sums
+from qsdgen.kernel.setpoints import Courses, wait_for
+from qsdgen.kernel.sums import Bounds, Sums
 from qsdgen.kernel.system import System
+from qsdgen.kernel.uneven import Mistiming
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,38 +35,106 @@ class Witness:
 class Proof:
     """Both proofs for one system. That it exists shows that no clamp ever acts.
 
-    Each bounds the grid's rows, taken of the plant vector's deviation from the rest point.
+    Each bounds the grid's rows, taken of the plant vector's deviation from the rest point. While the aims
+    move, that is the rest point of this step's aims.
     """
 
     def __init__(
         self, system: System, levels: Levels, block: int, blocks: int | None, ellipsoid: Ellipsoid | None
     ) -> None:
-        self.system, self.grid = system, Grid(system.plant, levels)
+        self.system, self.grid, moves = system, Grid(system.plant, levels), system.movement
         self.rows = self.grid.rows * (system.vector - system.at_rest)
+        if ellipsoid and (moves.resting or system.sample_jitter):
+            raise ClaimError("the certificate's ellipsoid covers no moving setpoint and no uneven sampling")
         self.ellipsoid = EllipsoidProof(system, self.rows, ellipsoid) if ellipsoid else None
-        # The peak is about the operating point, so with tracking it needs the grid's points once more.
-        self._tracks, none = system.y.length("setpoints") > 0, balls.zeros(0, system.y.size)
-        points = (
-            balls.part(self.grid.rows, self.grid.points.ravel()) * system.vector if self._tracks else none
+        self._mistiming = (
+            Mistiming(system.plant, self.grid, system.sample_jitter) if system.sample_jitter else None
         )
-        parts = [self.rows, points, system.guards, self.ellipsoid.coordinates if self.ellipsoid else none]
-        self.sums = Sums(system, balls.stack([[part] for part in parts]), self.grid.swings, block, blocks)
-        cuts = np.cumsum([part.nrows() for part in parts[:-1]])
-        _, self._points, guards, self._coordinates = np.hsplit(self.sums.values, cuts)
-        if not np.all(guards[0] < 1):
-            name, peak = system.guard_names[guards[0].argmax()], guards[0].max()
-            raise ClaimError(f"from the start box, {name} may reach {peak:.3g} times its limit")
+        # The peak is about the operating point, so with tracking it needs the grid's points once more.
+        none, points = balls.zeros(0, system.y.size), balls.part(self.grid.rows, self.grid.points.ravel())
+        parts = {
+            "grid": self.rows,
+            "errors": self._tracking_errors() if moves.following else none,
+            "coordinates": self.ellipsoid.coordinates if self.ellipsoid else none,
+            "points": points * system.vector if system.tracked else none,
+            "guards": system.guards,
+        }
+        self._parts = Blocks(**{name: part.nrows() for name, part in parts.items()})
+        aims = Aims(
+            system,
+            balls.stack([[part] for part in parts.values()]),
+            self._parts.span("points", "guards"),
+            block,
+        )
+        self.sums = Sums(system, aims.rows, self.swings, block, blocks)
+
+        def bounds(courses: Courses) -> Bounds:
+            found = self.sums.bounds(aims.added(courses), wait_for(courses))
+            guards = found.values[0, self._parts.span("guards")]
+            if not np.all(guards < 1):
+                name, peak = system.guard_names[guards.argmax()], guards.max()
+                raise ClaimError(f"from the start box, {name} may reach {peak:.3g} times its limit")
+            return found
+
+        # Both have the same bounds for all time, and differ later.
+        self.resting = bounds(moves.resting)
+        self.following = bounds(moves.following) if moves.following else None
+
+    def _tracking_errors(self) -> Balls:
+        """Each tracked sensor's true value less its aim, in counts: at the sample, and at the grid's points.
+
+        The value at the rest point is the aim. A segment's points go with its mean input.
+        """
+        system, plant = self.system, self.system.plant
+        n, m, tracked, deviation = plant.n, plant.m, list(system.tracked), system.vector - system.at_rest
+        C, D = balls.part(plant.reading, tracked), balls.part(plant.feedthrough, tracked)
+        seen = n + m * (plant.reading_lag or 0)
+        errors = [C * balls.part(deviation, slice(n)) + D * balls.part(deviation, slice(seen, seen + m))]
+        for instants, entry in zip(self.grid.instants, self.grid.entries, strict=True):
+            by_input = D * balls.part(self.rows, slice(entry.start + n, entry.start + n + m))
+            errors += [C * balls.part(self.rows, x) + by_input for x in instants]
+        return balls.stack([[each] for each in errors])
+
+    def swings(self, now: Array, before: Array) -> Array:
+        """Bounds on the swings of a step, from bounds on the grid's rows at that step and the one before."""
+        of_readings = [self._mistiming.sizes(np.maximum(now, before))] if self._mistiming else []
+        return np.concatenate([now[self.grid.swings], *of_readings])
 
     def values(self, step: int) -> Array:
         """Bounds on the grid's rows from this step on: for each, the better of the two."""
-        values = self.sums.from_step(step)[: self.rows.nrows()]
+        values = self.resting.from_step(step)[self._parts.span("grid")]
         if self.ellipsoid is None:
             return values
-        return np.minimum(values, self.ellipsoid.from_step(step, self._coordinates, self.sums.block))
+        coordinates = self.resting.values[:, self._parts.span("coordinates")]
+        return np.minimum(values, self.ellipsoid.from_step(step, coordinates, self.sums.block))
 
     def bound(self, step: int) -> Array:
         """A bound on |x - rest point| / scale at every instant from this step on."""
+        if step < self.resting.wait:  # the aims may not have arrived
+            return np.full(self.grid.n, np.inf)
         return self.grid.bound(self.values(step))
+
+    def following_error(self, step: int) -> Array:
+        """A bound on |true value - setpoint| of each tracked sensor, in counts, from this step on.
+
+        Beside its rows, a value sees the stray of x and half a swing where a command is pending. With uneven
+        sampling, a setpoint is in force a little before its period or after it, as far as a reading can be.
+        """
+        assert self.following is not None
+        plant, tracked, values = self.system.plant, list(self.system.tracked), self.following.from_step(step)
+        if step < self.following.wait:
+            return np.full(len(tracked), np.inf)
+        swings = self.swings(values, self.following.from_step(step - 1))
+        of_commands, of_readings = np.split(swings, [len(plant.swings)])
+        stray = np.vstack([np.zeros(plant.n), *self.grid.strays(values)]).max(axis=0)
+        beside = balls.magnitude(plant.reading) @ inflate(stray) + (of_readings if len(of_readings) else 0.0)
+        beside += (
+            balls.magnitude(plant.feedthrough) @ of_commands.reshape(-1, plant.m).max(axis=0, initial=0.0) / 2
+        )
+        at_points = values[self._parts.span("errors")].reshape(-1, len(tracked)).max(axis=0)
+        return inflate(
+            at_points + beside[tracked] + [course.gap for course in self.system.movement.following]
+        )
 
     def peak(self) -> Array:
         """A bound on |x - operating point| / scale at every instant.
@@ -70,8 +143,8 @@ class Proof:
         """
         values = self.values(0)
         at_points = values.copy()
-        if self._tracks:
-            at_points[self.grid.points.ravel()] = self._points[0]
+        if self.system.tracked:
+            at_points[self.grid.points.ravel()] = self.resting.values[0, self._parts.span("points")]
         return self.grid.bound(values, at_points)
 
 

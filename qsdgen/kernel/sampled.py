@@ -37,6 +37,8 @@ class Segment:
     pushes: Balls
     """Columns that add to d(xi)/ds, each times any signal within the size of its channel."""
     push_channels: tuple[Channel, ...]
+    share: Fraction
+    """Of the period."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,8 @@ class SampledPlant:
     """None where D is zero."""
     rates: Balls
     """From [x; u; d]: dx/dt times the period or, for a discrete plant, the change of x in a period."""
+    varying: Balls
+    """What the disturbance w, over its bound, adds to those."""
     segments: tuple[Segment, ...]
     """A discrete plant has none."""
     following: Balls
@@ -109,7 +113,7 @@ def _follow(
         mean = (commands[piece.lag] + commands[piece.lag + piece.pending]) / 2
         entry = balls.stack([[state], [balls.matrix(np.vstack([mean, load]))]])
         padded = balls.stack([[pushes], [balls.zeros(m + q, pushes.ncols())]])
-        segments.append(Segment(flows[piece.share], entry, padded, kinds))
+        segments.append(Segment(flows[piece.share], entry, padded, kinds, piece.share))
         state = balls.part(flows[piece.share].step[0], slice(n)) * entry
         state += spread * balls.matrix(pick[used : used + spread.ncols()])
         used += spread.ncols()
@@ -151,6 +155,7 @@ def sample(problem: Problem, unit: Array, pieces: int) -> SampledPlant:
         feedthrough=per_count * balls.matrix(problem.D) * balls.diagonal(problem.actuator.step),
         reading_lag=seen,
         rates=rates,
+        varying=varying,
         segments=tuple(segments),
         following=following,
         swings=swings,

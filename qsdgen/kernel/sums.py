@@ -9,12 +9,13 @@ The first part is the **free response**. It is linear in the start and in c, whi
 largest magnitude is the sum of the magnitudes of its coefficients. The second part is at most, for each
 channel, its size times its **impulse sum** |j| + |h B| + |h A B| + |h A^2 B| + ...
 
-There can be many millions of terms, so they are computed in floats. That is done in coordinates where ball
-arithmetic has proved |A| <= contraction < 1 in the 2-norm, so that an error, once made, never grows. Time
-is cut into blocks of equal length. Below, |.| is the 2-norm of a vector, and a hat marks a computed float.
+There can be many millions of terms, so they are computed in floats; see `contraction` for (2) and (3). Time
+is cut into blocks of equal length. Aims that move are left at 0 here, and `aims` bounds what they add.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from qsdgen.kernel import balls
 from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import Balls, inflate
 from qsdgen.kernel.channels import fixed_sizes, swing_sizes
-from qsdgen.kernel.lyapunov import gramian, gramian_root, spectral_radius, squarings
+from qsdgen.kernel.contraction import Contraction, floats, norms
 from qsdgen.kernel.system import CHANNELS, CONSTANTS, STATE, System
 
 MOST_BLOCKS = 2048
@@ -35,61 +36,36 @@ _NEGLIGIBLE = 1e-4
 """Left to itself, the walk ends when the rest is this share of each sum..."""
 _NOTHING_LEFT = 1e-10
 """...and whatever a witness asks for, it ends at this share."""
+_MOST_GUESSES = 20_000
+_HOPELESS = 2.0**40
+"""In counts, of which no signal has so many."""
+_ABOVE_THE_LAST_GUESS = 1 + 1e-6
 _NUMBERS_AT_ONCE = 2**18
 """Keeps the arrays of one matrix product in the processor's cache."""
 
 
-def _floats(exact: Balls, axis: int | None) -> tuple[Array, Array]:
-    """The nearest floats, and a bound on the 2-norm of their error along an axis."""
-    nearest = balls.middle(exact)
-    return nearest, _norms(balls.magnitude(exact - balls.matrix(nearest)), axis)
+def require_usable(block: int, blocks: int | None) -> None:
+    """Raise ClaimError unless the sums can be walked in so many blocks of this length."""
+    if not (0 < block <= LONGEST_BLOCK and block & (block - 1) == 0):
+        raise ClaimError("the length of the certificate's blocks is not a usable power of two")
+    if not (blocks is None or 0 < blocks <= MOST_BLOCKS):
+        raise ClaimError(f"the certificate has {blocks} blocks, but may have 1 to {MOST_BLOCKS}")
 
 
-def _norms(values: Array, axis: int | None) -> Array:
-    """Upper bounds on 2-norms along an axis; with no axis, on the Frobenius norm, which bounds the 2-norm."""
-    return inflate(np.linalg.norm(values, axis=axis))
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """`values[0]` bounds the magnitudes of some rows at every step, and `values[b]` from wait + b * block on.
 
-
-def _contracting(A: Balls, columns: Balls) -> tuple[Balls, Balls, float]:
-    """S, its inverse, and a proved bound below 1 on |S^-1 A S|.
-
-    A Lyapunov equation, weighted by how far the `columns` move each state, guesses S. Then
-    |M| <= contraction is the same as contraction^2 I - M' M being positive semidefinite.
+    Where setpoints change at any time, steps count from the last change.
     """
-    guess, excitation = balls.middle(A), balls.middle(columns)
-    radius = spectral_radius(guess) if np.isfinite(guess).all() else 1.0
-    powers = squarings(guess / (radius + (1 - radius) / 4)) if radius < 1 else None
-    if powers is None:
-        raise ClaimError(f"the loop is not stable: a pole has magnitude {radius:.6g}")
-    sizes = np.sqrt(np.diag(gramian(powers, excitation @ excitation.T)))
-    S = balls.matrix(gramian_root(powers, np.diag(np.maximum(sizes, 1e-30))))
-    inverse, contraction = S.inv(), (1 + radius) / 2
-    turned = inverse * A * S
-    gap = balls.identity(len(guess)) * balls.number(contraction) ** 2 - turned.transpose() * turned
-    if not (contraction < 1 and balls.is_positive_definite(gap)):
-        raise ClaimError("the loop is too near instability for its decay to be proved")
-    return S, inverse, contraction
 
+    values: Array
+    block: int
+    wait: int
 
-def _float_powers(A: Balls, count: int) -> tuple[list[Array], float]:
-    """Floats M^ near M = A, A^2, A^4 ..., and an epsilon such that for each of them and any floats v^
-
-        |computed M^ v^  -  M v|  <=  |M| |v^ - v|  +  epsilon |v^|.                                  (2)
-
-    The difference is M (v^ - v) + (M^ - M) v^ + the product's rounding. In any order of summation, a dot
-    product of `size` terms is off by at most size 2^-52 times the sum of their magnitudes (Higham, Accuracy
-    and Stability of Numerical Algorithms, section 3.1). So that rounding is within size 2^-52 |M^|_F |v^|.
-    Epsilon is also at least size 2^-52, which (3) uses. What underflows is far below epsilon times the
-    least value that `_norms` gives.
-    """
-    powers, epsilon = [], 0.0
-    for _ in range(count):
-        nearest, error = _floats(A, None)
-        powers.append(nearest)
-        rounding = (len(nearest) + 2) * 2.0**-52 * (1 + _norms(nearest, None))
-        epsilon = float(np.maximum(epsilon, inflate(error + rounding)))
-        A = A * A
-    return powers, epsilon
+    def from_step(self, step: int) -> Array:
+        """Bounds on the rows at this step and all later ones."""
+        return self.values[min(max(step - self.wait, 0) // self.block, len(self.values) - 1)]
 
 
 class Sums:
@@ -97,44 +73,42 @@ class Sums:
 
     sums: Array
     """row x channel: the whole impulse sum."""
-    values: Array
-    """`values[b, i]` bounds the magnitude of row i at every step from b * block on."""
+    blocks: int
+    """How many were walked."""
 
-    def __init__(self, system: System, rows: Balls, swings: slice, block: int, blocks: int | None) -> None:
-        """`swings` are among the rows. With `blocks` None, go on until the rest is negligible."""
-        if not (0 < block <= LONGEST_BLOCK and block & (block - 1) == 0):
-            raise ClaimError("the length of the certificate's blocks is not a usable power of two")
-        if not (blocks is None or 0 < blocks <= MOST_BLOCKS):
-            raise ClaimError(f"the certificate has {blocks} blocks, but may have 1 to {MOST_BLOCKS}")
-        A, B = system.columns(system.F, STATE), system.columns(system.F, CHANNELS)
-        S, inverse, self._contraction = _contracting(
-            A, balls.stack([[B, system.start / 64, system.steady / 64]])
-        )
-        if block * -math.log(self._contraction) > _MOST_FADING_IN_A_BLOCK:
+    def __init__(
+        self,
+        system: System,
+        rows: Balls,
+        sizes: Callable[[Array, Array], Array],
+        block: int,
+        blocks: int | None,
+    ) -> None:
+        """With `blocks` None, go on until the rest is negligible.
+
+        `sizes` bounds the swings of a step, from bounds on the rows at that step and at the one before.
+        """
+        require_usable(block, blocks)
+        B, loop = system.columns(system.F, CHANNELS), Contraction(system, rows, block)
+        if block * -math.log(loop.factor) > _MOST_FADING_IN_A_BLOCK:
             raise ClaimError("the certificate's blocks are far longer than the loop takes to settle")
-        self.block, self._channels = block, B.ncols()
-        self._powers, self._epsilon = _float_powers(inverse * A * S, block.bit_length())
+        self.block, self._channels, self._loop, self._sizes = block, B.ncols(), loop, sizes
+        self._powers, self._epsilon, self._h, self._gains = loop.powers, loop.epsilon, loop.h, loop.gains
         if not self._epsilon * (block + 2) < 0.1:
             raise ClaimError("the loop is too ill-conditioned for its sums to be proved")
 
-        # With gain = |h^| + |h^ - h| / epsilon, both |h| <= gain and
-        # |h^ - h| + size 2^-52 |h^| <= epsilon gain. So, as for (2):
-        #                   |computed h^ v^  -  h v|  <=  gain (|v^ - v| + epsilon |v^|).             (3)
-        h = system.columns(rows, STATE)
-        self._h, row_error = _floats(h * S, 1)
-        self._gains = inflate(_norms(self._h, 1) + row_error / self._epsilon)
-
         # The columns that A^k acts on are the channels' B, then those of z_0 - Z c: the start box and -Z.
         # h Z + g is added to the last of these.
-        offsets = h * system.steady + system.columns(rows, CONSTANTS)
+        steady = system.steady * system.unmoving
+        offsets = system.columns(rows, STATE) * steady + system.columns(rows, CONSTANTS) * system.unmoving
         self._offsets = np.pad(balls.middle(offsets), ((0, 0), (system.start.ncols(), 0)))
         self._offset_error = balls.magnitude(offsets - balls.matrix(balls.middle(offsets))).sum(axis=1)
         self._fixed = fixed_sizes(system.channels)
-        self._by_swing = swing_sizes(system.channels, swings.stop - swings.start)
-        head, error = _floats(inverse * balls.stack([[B, system.start, -system.steady]]), 0)
-        sums, free, tails = self._walk(head, error, balls.magnitude(system.columns(rows, CHANNELS)), blocks)
-        self.sums = inflate(sums)
-        self.values = self._envelope(free, tails, swings)
+        self._by_swing = swing_sizes(system.channels, system.swings)
+        head, error = floats(loop.inverse * balls.stack([[B, system.start, -steady]]), 0)
+        direct = balls.magnitude(system.columns(rows, CHANNELS))
+        sums, self._free, self._tails = self._walk(head, error, direct, blocks)
+        self.sums, self.blocks = inflate(sums), len(self._free) - 1
 
     def _one_block(self, head: Array, error: Array) -> tuple[Array, Array]:
         """The sum of each channel's terms over a block, and the largest free response in it.
@@ -164,7 +138,7 @@ class Sums:
         # fewer than doublings + chunks products with a power, and one with h. Since |M| <= 1, each multiplies
         # a norm by at most 1 + epsilon, and (1 + epsilon)^(block + 2) < e^0.1. So no operand's norm reaches
         # twice the head's, and by (2) and (3) each product adds at most epsilon times that to the error.
-        products, largest_operand = doublings + chunks + 1, 2 * _norms(head, 0)
+        products, largest_operand = doublings + chunks + 1, 2 * norms(head, 0)
         drift = np.outer(self._gains, error + products * self._epsilon * largest_operand)
         return sums + self.block * drift[:, : self._channels], free + drift[:, self._channels :].sum(axis=1)
 
@@ -175,8 +149,7 @@ class Sums:
         - block x row: the largest free response from that block on;
         - block x row x swing: the sums' **tails** from that block on, over the channels of that swing.
         """
-        shrink = balls.ceiling([balls.number(self._contraction) ** self.block])[0]
-        series = balls.ceiling([1 / (1 - balls.number(self._contraction))])[0]
+        shrink, series = self._loop.shrink, self._loop.series
         enough = _NEGLIGIBLE if blocks is None else _NOTHING_LEFT
         free, by_swing = [], []
         for _ in range(blocks or MOST_BLOCKS):
@@ -184,10 +157,10 @@ class Sums:
             sums = sums + block_sums
             free.append(block_free)
             by_swing.append(block_sums @ self._by_swing)
-            error = inflate(shrink * error + self._epsilon * _norms(head, 0))  # (2), with M = A^block
+            error = inflate(shrink * error + self._epsilon * norms(head, 0))  # (2), with M = A^block
             head = self._powers[-1] @ head
             # From here on, the term i steps later is at most gain |true head| contraction^i.
-            left = inflate(np.outer(self._gains, _norms(head, 0) + error))
+            left = inflate(np.outer(self._gains, norms(head, 0) + error))
             tail, fading = left[:, : self._channels] * series, left[:, self._channels :].sum(axis=1)
             if np.all(tail.sum(axis=1) + fading <= enough * (sums.sum(axis=1) + 1e-6)):
                 break
@@ -196,12 +169,27 @@ class Sums:
         from_then_on = np.maximum.accumulate(free[::-1])[::-1] + self._offset_error
         return sums + tail, from_then_on, np.cumsum(by_swing[::-1], axis=0)[::-1]
 
-    def _envelope(self, free: Array, tails: Array, swings: slice) -> Array:
-        """Close the loop through the jitter, whose channels are as large as the swings of the commands.
+    def _largest_swings(self, known: Array, gain: Array) -> Array:
+        """D_0, for rows that are within known + gain D_0."""
+        sizes = np.zeros(gain.shape[1])
+        for _ in range(_MOST_GUESSES):
+            values = inflate(known + gain @ sizes)
+            needed = self._sizes(values, values)
+            if not np.all(needed < _HOPELESS):
+                break
+            if np.all(needed <= sizes):
+                return sizes
+            sizes = needed * _ABOVE_THE_LAST_GUESS
+        raise ClaimError(
+            "timing.jitter or timing.sample_jitter is too large for this gain: its effect feeds on itself"
+        )
+
+    def _envelope(self, free: Array, tails: Array) -> Array:
+        """Close the loop through the jitter, whose channels are as large as the swings.
 
         Let `steady` be a row's sums over the channels of fixed size, and `gain` those over the channels of
-        each swing. A swing at step k depends on the jitter of earlier steps only. So by (1) and induction on
-        k, any D_0 >= free_0 + steady + gain D_0 bounds the swings at all steps.
+        each swing. A swing at step k depends on earlier swings only (`uneven` shows it for a reading's). So
+        by (1) and induction, any D_0 >= sizes(free_0 + steady + gain D_0) bounds the swings at all steps.
 
         Suppose that D_0 >= D_1 >= ... >= D_(b-1), where D_i bounds the swings from block i on. A swing in
         block i' is then within D_(b-1) plus the drops D_(i-1) - D_i for i' < i < b. So drop i counts only
@@ -210,23 +198,27 @@ class Sums:
 
             |s| <= free_b + steady + gain D_(b-1) + the sum over 0 < i < b of tails_(b-i) (D_(i-1) - D_i).
 
-        For the swings themselves, this gives D_b.
+        Through `sizes`, this gives D_b.
         """
         steady, gain = self.sums @ self._fixed, self.sums @ self._by_swing
         if not gain.size:
             return inflate(free + steady)
-        drive = (free[0] + steady)[swings]
-        sizes = np.linalg.lstsq(np.eye(len(drive)) - gain[swings], drive)[0] * 1.0001  # a guess at D_0
-        if not np.all((sizes >= 0) & (inflate(drive + gain[swings] @ sizes) <= sizes)):
-            raise ClaimError("timing.jitter is too large for this gain: its effect feeds on itself")
+        sizes = self._largest_swings(free[0] + steady, gain)
         values, drops = np.empty_like(free), np.zeros((len(free), len(sizes)))
         for b in range(len(free)):
             owed = np.einsum("trs,ts->r", inflate(tails[1:b]), drops[1:b][::-1])
             values[b] = inflate(free[b] + steady + gain @ sizes + owed)
-            lower = np.minimum(sizes, values[b, swings]) if b else sizes
+            lower = np.minimum(sizes, self._sizes(values[b], values[b - 1])) if b else sizes
             drops[b], sizes = sizes - lower, lower
         return np.minimum.accumulate(values)
 
-    def from_step(self, step: int) -> Array:
-        """Bounds on the rows at this step and all later ones."""
-        return self.values[min(step // self.block, len(self.values) - 1)]
+    def bounds(self, added: Array, wait: int) -> Bounds:
+        """The bounds, given what moving aims add: `added[0]` always, and `added[b]` from wait + b * block on.
+
+        For `_envelope`, all steps before wait + block then make up block 0. A later block b begins no earlier
+        than block b + wait // block of the free response. The last entry of each table holds for ever.
+        """
+        blocks = np.arange(max(len(added), len(self._free)))
+        passed = np.where(blocks > 0, blocks + min(wait // self.block, len(blocks)), 0)
+        free = self._free.take(passed, axis=0, mode="clip") + added.take(blocks, axis=0, mode="clip")
+        return Bounds(self._envelope(free, self._tails.take(blocks, axis=0, mode="clip")), self.block, wait)

@@ -6,7 +6,10 @@ As long as no clamp acts, z+ = F y holds exactly, with y = [z; c; w]:
   first; and the program's memory.
 - c, the constants, each within 1: the loads over their limits; each setpoint's place in its range; and,
   where count 0 or the middle of a range is off the operating point, the number 1 itself.
-- w, the channels: each sensor's error and each row's rounding over its size, and the plant's generators.
+- w, the channels: each sensor's error and each row's rounding over its size; the plant's generators; and,
+  with uneven sampling, the counts by which each reading misses the one that is on time.
+
+Where the aims move (see `setpoints`), the setpoints' entries of c are the aims of this step over `aim_units`.
 """
 
 from collections.abc import Sequence
@@ -19,14 +22,16 @@ from qsdgen.kernel import balls, wiring
 from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import Balls
 from qsdgen.kernel.blocks import Blocks
-from qsdgen.kernel.channels import Channel, Fixed, Sector
-from qsdgen.kernel.problem import Problem
+from qsdgen.kernel.channels import Channel, Fixed, Sector, SwingBounded
+from qsdgen.kernel.problem import Problem, exact_time
 from qsdgen.kernel.program import Program
 from qsdgen.kernel.sampled import SampledPlant, sample
+from qsdgen.kernel.setpoints import Movement, movement
+from qsdgen.kernel.uneven import start_at_zero
 
 STATE = ("x", "memory")
 CONSTANTS = ("loads", "one")
-CHANNELS = ("sensor_errors", "generators")
+CHANNELS = ("sensor_errors", "mistimings")
 """The first and the last block of z, of c and of w."""
 
 
@@ -55,6 +60,23 @@ class System:
     """The rows that the block "roundings" is about."""
     truncated: Balls
     """The results of the rows that truncate toward zero."""
+    tracked: tuple[int, ...]
+    movement: Movement
+    aim_units: tuple[int, ...]
+    """In counts. Empty where the aims are constants."""
+    sample_jitter: Fraction
+    """In periods."""
+
+    @property
+    def swings(self) -> int:
+        """How many there are, of the commands and of the readings."""
+        return len(self.plant.swings) + self.y.length("mistimings")
+
+    @property
+    def unmoving(self) -> Balls:
+        """Takes c to itself, but with 0 for the aims that move."""
+        moving = self.y.pick("setpoints").sum(axis=0) * bool(self.aim_units)
+        return balls.diagonal((1 - moving)[self.y.span(*CONSTANTS)])
 
     @property
     def size(self) -> int:
@@ -115,6 +137,7 @@ def assemble(problem: Problem, program: Program, start: Array, pieces: int) -> S
         sensor_errors=problem.p,
         roundings=len(rounded),
         generators=len(plant.generators),
+        mistimings=problem.p if problem.sample_jitter else 0,
     )
 
     def pick(first: str, last: str | None = None) -> Balls:
@@ -127,10 +150,16 @@ def assemble(problem: Problem, program: Program, start: Array, pieces: int) -> S
     input_bias, reading_bias = wiring.input_bias(problem), constant(_reading_bias(problem))
     sensors = plant.reading * pick("x") + reading_bias
     sensors += _diagonal(wiring.sensor_errors(problem)) * pick("sensor_errors")
+    if problem.sample_jitter:
+        sensors += pick("mistimings")
     if lag := plant.reading_lag:
         seen = balls.part(pick("in_flight"), slice(m * (lag - 1), m * lag))
         sensors += plant.feedthrough * (seen + constant(input_bias))
     middles, half_widths = wiring.setpoint_box(problem)
+    moves = movement(problem, program)
+    aim_units = tuple(max(course.reach, 1) for course in moves.resting)
+    if aim_units:
+        middles, half_widths = [Fraction(0)] * len(tracked), [Fraction(unit) for unit in aim_units]
     references = constant(middles) + _diagonal(half_widths) * pick("setpoints")
     inputs = balls.stack([[sensors], [references], [pick("memory")]])
     results = wiring.results(program, inputs, pick("roundings"))
@@ -163,6 +192,10 @@ def assemble(problem: Problem, program: Program, start: Array, pieces: int) -> S
     truncating = [index for index in rounded if program.rows[index].rounding == "toward-zero"]
     roundings = [Sector(truncating.index(index)) if index in truncating else Fixed() for index in rounded]
     box = [Fraction(a) / Fraction(b) for a, b in zip(start.tolist(), problem.scale.tolist(), strict=True)]
+    sample_jitter = exact_time(problem.sample_jitter) / exact_time(problem.period)
+    if sample_jitter:
+        box = start_at_zero(plant, box, input_bias, sample_jitter)
+    mistimings = [SwingBounded(len(plant.swings) + j) for j in range(y.length("mistimings"))]
     loads = balls.diagonal(problem.load) * pick("loads")
     setpoints = balls.diagonal(problem.sensor.step[tracked]) * references
     return System(
@@ -174,9 +207,13 @@ def assemble(problem: Problem, program: Program, start: Array, pieces: int) -> S
         vector=vector,
         at_rest=at_rest,
         given=balls.stack([[loads], [setpoints], [pick("one")]]),
-        guards=_diagonal([1 / guard.room for guard in guards]) * guarded,
+        guards=_diagonal([guard.weight for guard in guards]) * guarded,
         guard_names=tuple(guard.name for guard in guards),
-        channels=(*[Fixed()] * problem.p, *roundings, *plant.generators),
+        channels=(*[Fixed()] * problem.p, *roundings, *plant.generators, *mistimings),
         rounded=rounded,
         truncated=balls.part(results, truncating),
+        tracked=problem.tracked,
+        movement=moves,
+        aim_units=aim_units,
+        sample_jitter=sample_jitter,
     )

@@ -44,6 +44,13 @@ def _window(problem: Problem) -> tuple[Fraction, Fraction]:
         raise ClaimError("timing.jitter must be at most the delay, and at most half the period")
     if problem.discrete and (jitter or delay % 1):
         raise ClaimError("a discrete plant takes no jitter, and only a delay of whole periods")
+    if early := exact_time(problem.sample_jitter) / period:
+        if not (0 < early <= min(delay - jitter, Fraction(1, 2))):
+            raise ClaimError(
+                "timing.sample_jitter must be at most delay - jitter, and at most half the period"
+            )
+        if problem.discrete:
+            raise ClaimError("a discrete plant takes no timing.sample_jitter")
     return delay - jitter, delay + jitter
 
 
@@ -66,6 +73,8 @@ def reading_lag(problem: Problem) -> int:
     The command of lag j has arrived strictly before the sample if arrival < j, so j = floor(arrival) + 1.
     """
     earliest, latest = _window(problem)
+    if problem.sample_jitter:
+        raise ClaimError("no proof covers timing.sample_jitter with feedthrough")
     if math.floor(earliest) != math.floor(latest):
         raise ClaimError("with feedthrough, timing.jitter may not move a command's arrival across a sample")
     return math.floor(latest) + 1

@@ -7,7 +7,8 @@ from qsdgen.errors import ClaimError
 from qsdgen.kernel import balls
 from qsdgen.kernel.balls import Balls
 from qsdgen.kernel.problem import Problem
-from qsdgen.kernel.program import Program, Row, Signal
+from qsdgen.kernel.program import Program, Row
+from qsdgen.kernel.setpoints import limiters
 
 _NEAREST = Fraction(1, 2) + Fraction(1, 10**6)
 """How many counts the operating input may lie from count 0. A near tie may be settled either way."""
@@ -101,20 +102,28 @@ class Guard:
     name: str
     middle: Fraction
     room: Fraction
+    of_limiter: bool = False
+    """`setpoints` accounts for the two clamps of a slew limiter, so they need no guard."""
+
+    @property
+    def weight(self) -> Fraction:
+        """The guard is kept while weight |v - middle| < 1."""
+        return Fraction(0) if self.of_limiter else 1 / self.room
 
 
 def guards(program: Program, *, centred: bool) -> list[Guard]:
     """One for each sensor, then one for each row. Unless `centred`, each is symmetric about zero."""
 
-    def guard(kind: str, signal: Signal) -> Guard:
-        name = f"{kind} {signal.label or signal.name}"
-        if centred:
-            return Guard(
-                name, Fraction(signal.high + signal.low, 2), Fraction(signal.high - signal.low, 2) + 1
-            )
-        return Guard(name, Fraction(0), Fraction(min(-signal.low, signal.high) + 1))
+    def guard(kind: str, number: int) -> Guard:
+        signal = program.signals[number]
+        low, high = signal.low, signal.high
+        middle, half = (Fraction(high + low, 2), Fraction(high - low, 2)) if centred else (0, min(-low, high))
+        return Guard(
+            f"{kind} {signal.label or signal.name}", Fraction(middle), Fraction(half + 1), number in exempt
+        )
 
-    return [guard("sensor", signal) for signal in program.sensors] + [
-        guard("actuator" if number in program.commands else "the internal signal", row.signal)
-        for number, row in enumerate(program.rows, program.first_row)
+    exempt = {number for limiter in limiters(program) if limiter for number in limiter.signals}
+    return [guard("sensor", number) for number in range(len(program.sensors))] + [
+        guard("actuator" if number in program.commands else "the internal signal", number)
+        for number in range(program.first_row, len(program.signals))
     ]

@@ -34,6 +34,7 @@ from qsdgen.kernel.family.polynomial import Polynomial, column, constant, enclos
 from qsdgen.kernel.family.taps import Arithmetic, Tap
 from qsdgen.kernel.problem import Problem, exact_time
 from qsdgen.kernel.program import Program
+from qsdgen.kernel.setpoints import movement
 from qsdgen.kernel.timeline import Piece, reading_lag, timeline
 
 
@@ -64,6 +65,8 @@ class Loop:
         cell: Cell,
     ) -> None:
         assert problem.scale is not None
+        if movement(problem, program).resting or problem.sample_jitter:
+            raise ClaimError("the proof by cells covers no moving setpoint and no uneven sampling")
         basis, levels = Basis(cell.terms, len(variables(box))), cell.levels
         self.problem, self.box, self.basis, self.scale = problem, box, basis, problem.scale
         n, m, cut = problem.n, problem.m, timeline(problem, cell.pieces)
