@@ -59,7 +59,7 @@ def test_users_give_and_see_absolute_values_and_the_c_sees_codes():
     assert trace.sensors[:, 0].tolist() == np.rint((trace.states[sampled, 0] + 20) * 4).tolist()
     assert trace.inputs[sampled, 0].tolist() == (trace.commands[:, 0] / 4).tolist()
     first = list(csv.reader(io.StringIO(found.to_csv())))[1]
-    assert list(map(float, first)) == [0, 59.5, 31, 43.75, 318, 175, 0]
+    assert list(map(float, first)) == [0, 59.5, 31, 43.75, 318, 175, 0, 70]
 
 
 def test_the_actuator_begins_at_its_operating_count_and_the_plant_feels_what_that_misses():

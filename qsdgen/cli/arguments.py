@@ -52,6 +52,25 @@ def time(flag: str, word: str, *, rate: bool = False) -> float:
         ) from None
 
 
+def schedule(words: list[str] | None) -> Path | list[list[float]] | None:
+    """A file, or words such as 2s=0.5, with a comma between the setpoints of several sensors."""
+    if words is None:
+        return None
+    if len(words) == 1 and ("=" not in words[0] or os.path.isfile(words[0])):
+        return Path(words[0])
+    rows = []
+    for word in re.sub(r"\s*([=,])\s*", r"\1", " ".join(words)).split():
+        when, _, listed = word.partition("=")
+        setpoints = listed.split(",")
+        if not all(re.fullmatch(values.NUMBER, setpoint) for setpoint in setpoints):
+            raise InputError(
+                f"--schedule has {values.shown(word)}, but takes one CSV file, or TIME=SETPOINT pairs parted "
+                "by spaces, such as 0=0.2 1.5s=-0.1"
+            )
+        rows.append([time("a time of --schedule", when), *map(float, setpoints)])
+    return rows
+
+
 def items(words: list[str] | None) -> list[str] | None:
     """Words parted by spaces or commas."""
     return None if words is None else [item.strip() for item in ",".join(words).split(",") if item.strip()]

@@ -125,6 +125,8 @@ def simulate(given: Namespace, terminal: Terminal) -> Outcome:
         duration=None if given.duration is None else arguments.time("--duration", given.duration),
         seed=given.seed,
         setpoint=arguments.numbers("--setpoint", given.setpoint),
+        schedule=arguments.schedule(given.schedule),
+        ramp=given.ramp,
         load=arguments.numbers("--load", given.load),
         parameters=arguments.assignments("--set", given.set),
         plant=given.plant and load_spec(given.plant),

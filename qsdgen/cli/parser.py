@@ -83,6 +83,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--duration", metavar="TIME", help="seconds, or such as 500ms (default: well past the settle time)")
     add("--seed", metavar="N", type=int, default=0, help="for noise, jitter and disturbance (default: 0)")
     add("--setpoint", metavar="R", nargs="+", help="for each tracked sensor (default: the largest)")
+    add("--schedule", metavar="TIME=R", nargs="+", help="setpoints from each time on, or a CSV file of them")
+    add("--ramp", action="store_true", help="join the schedule's setpoints by straight lines")
     add("--load", metavar="D", nargs="+", help="the constant disturbance (default: the largest)")
     add("--set", metavar="NAME=VALUE", nargs="+", action="extend", help="a parameter (default: nominal)")
     add("--plant", metavar="OTHER_SPEC", type=_path, help="run against this plant; the proof is not about it")

@@ -90,6 +90,7 @@ class Adversary:
         self._box = np.column_stack(
             [sides * np.concatenate([claim.start, spec.load, (high - low) / 2]), centre]
         )
+        self._setpoint_steps = references.toarray()
         self._constants = sparse.vstack([load, references, one]) @ self._box
 
         limited = [*program.sensors, *(row.signal for row in program.rows)]
@@ -97,6 +98,7 @@ class Adversary:
             [min(-signal.low, signal.high) or signal.magnitude or 1 for signal in limited], float
         )
         self._shares = np.vstack([sensors.toarray(), gains @ operands]) / limits[:, None]
+        self._tracked = sensors[list(loop.certified.spec.tracked)].toarray()
         if claim.peak is not None:
             self._shares = np.vstack([self._shares, x.toarray() / claim.peak[:, None]])
 
@@ -137,6 +139,21 @@ class Adversary:
 
     @cached_property
     @np.errstate(all="ignore")
+    def setpoint_responses(self) -> Array:
+        """[signal, sample, setpoint]: the response to a step of one count, until about `settle_time`.
+
+        The signals are the tracked sensors, and then those of `strains`, as shares of their limits.
+        """
+        kept = sparse.csr_matrix(np.vstack([self._tracked, self._shares]))
+        length = max(16, min(self.loop.settled, _LONGEST_PLAN, _LARGEST_PLAN // (2 * kept.shape[0])))
+        responses = [
+            next(rows for rows in self._forward.sequences(step, kept) if len(rows) >= length)[:length]
+            for step in self._setpoint_steps
+        ]
+        return np.nan_to_num(np.transpose(responses))
+
+    @cached_property
+    @np.errstate(all="ignore")
     def _left(self) -> Array:
         """Each state's distance from rest at `settle_time`, for each column of the box."""
         z = self._forward.apply(min(self.loop.settled, self._forward.horizon), self._box)
@@ -158,7 +175,7 @@ class Adversary:
             np.full(spec.m, 0.5),
             np.zeros(len(loop.fresh)),
             0.5 + spec.noise / spec.sensor.step,
-            np.full(spec.m, spec.jitter / spec.period * loop.cuts),
+            np.full(spec.m, (spec.jitter + spec.sample_jitter) / spec.period * loop.cuts),
             np.tile(spec.disturbance, loop.cuts),
         ]
         total = np.abs(self.plan(state)).sum(axis=0) @ np.concatenate(sizes) + np.abs(self._left[state]).sum()

@@ -13,12 +13,16 @@ from qsdgen.common import Array, Counts
 from qsdgen.errors import InputError
 from qsdgen.harness.loop import Scenario
 from qsdgen.harness.plant import CLOCK, Plant
+from qsdgen.harness.schedule import Schedule
+from qsdgen.harness.schedule_input import schedule_rows
 from qsdgen.kernel.equations import Equations
 from qsdgen.kernel.problem import Converter
 from qsdgen.spec.types import Spec
 
 ROUNDING = 1 + 1e-12
 """A value that exceeds its limit by less than this factor is taken to be at the limit."""
+_LONGEST_RAMP = 10**7
+"""Samples."""
 
 
 def seconds(name: str, value: Any) -> float:
@@ -97,29 +101,63 @@ def _start(certified: Certified, plant: Plant, start: Any) -> Array:
     return np.where(on_edge, np.clip(distance, -box, box), distance)
 
 
-def _references(spec: Spec, plant: Plant, setpoint: Any) -> tuple[Counts, list[str]]:
-    """The setpoints in counts, and a note on each that lay past the last whole count of its range."""
+def _counts(spec: Spec, plant: Plant, name: str, setpoints: Array) -> tuple[Array, list[str]]:
+    """Rows of setpoints in counts, not yet rounded, and notes on those past the last whole count in range."""
     low, high = spec.setpoint_low, spec.setpoint_high
-    if setpoint is None:
-        return high, []
     zero, step = (values[list(spec.tracked)] for values in (plant.sensor_zero, plant.sensor.step))
-    setpoints = _vector("setpoint", setpoint, zero, "tracked sensor")
     counts = (setpoints - zero) / step
     # The spec's range ends less than a count past the last whole one. A raw count 0 may be half a count off.
     slack = np.abs(zero) * math.ulp(4.0) + (0 if spec.sensor.top is None else step / 2)
     asked_for = np.abs(setpoints - zero) <= spec.setpoint_range * ROUNDING + slack
-    if not (asked_for & (counts > low - 1) & (counts < high + 1)).all():
+    if len(refused := setpoints[~(asked_for & (counts > low - 1) & (counts < high + 1)).all(axis=1)]):
         spans = _spans(zero + low * step, zero + high * step)
         raise InputError(
-            f"setpoint is {setpoints.tolist()}, but the controller takes only {spans}; "
+            f"{name} is {refused[0].tolist()}, but the controller takes only {spans}; "
             "widen tracking.range, or tracking.min and tracking.max, and build again"
         )
-    references = np.clip(np.rint(counts).astype(np.int64), low, high)
-    return references, [
-        f"setpoint {setpoints[i]:.9g} was clamped to {zero[i] + references[i] * step[i]:.9g}, "
+    clamped = np.clip(counts, low, high)
+    notes = {
+        i: f"setpoint {setpoints[row, i]:.9g} was clamped to {zero[i] + clamped[row, i] * step[i]:.9g}, "
         "the last whole count in its range"
-        for i in np.flatnonzero(references != np.rint(counts))
-    ]
+        for row, i in np.argwhere(np.rint(clamped) != np.rint(counts)).tolist()
+    }
+    return clamped, list(notes.values())
+
+
+def _ramped(samples: Array, counts: Array) -> Schedule:
+    """Straight lines between the rows, which stand at times that are given in samples."""
+    if samples[-1] > _LONGEST_RAMP:
+        raise InputError(f"a ramped schedule may last {_LONGEST_RAMP} periods, not {samples[-1]:.3g}")
+    every = np.arange(max(0, math.ceil(samples[-1])) + 1)
+    return Schedule.along(np.column_stack([np.interp(every, samples, column) for column in counts.T]))
+
+
+def read_schedule(
+    spec: Spec, plant: Plant, setpoint: Any, schedule: Any, *, ramp: bool, period: float, lead: float
+) -> tuple[Schedule, list[str]]:
+    """The setpoints of a run, and notes. Its first sample is `lead` periods, of `period` seconds, in.
+
+    Until a schedule's first row they are `setpoint`, or else the nearest in range to the operating point.
+    """
+    low, high = spec.setpoint_low, spec.setpoint_high
+    first, notes = (high if schedule is None else np.clip(0, low, high))[None].astype(float), list[str]()
+    if setpoint is not None:
+        given = _vector("setpoint", setpoint, np.zeros(len(low)), "tracked sensor")
+        first, notes = _counts(spec, plant, "setpoint", given[None])
+    if schedule is None:
+        if ramp:
+            raise InputError("ramp joins the rows of a schedule, but none was given")
+        return Schedule.along(first), notes
+    rows = schedule_rows(schedule, len(low))
+    if setpoint is not None and rows[0, 0] == 0:
+        raise InputError("setpoint and the schedule's row at 0 s both give the first setpoint: keep one")
+    counts, more = _counts(spec, plant, "a setpoint of the schedule", rows[:, 1:])
+    samples = np.round(np.minimum(np.append(0.0, rows[:, 0]), 1e13 * period) / period - lead, 6)
+    counts = np.vstack([first, counts])
+    if ramp:
+        return _ramped(samples, counts), notes + more
+    due = np.ceil(samples).clip(0).astype(np.int64)
+    return Schedule.of(due, np.rint(counts).astype(np.int64)), notes + more
 
 
 def _held(plant: Plant, held: Any) -> Counts:
@@ -143,18 +181,24 @@ def read_scenario(
     load: Any = None,
     held: Any = None,
     parameters: Any = None,
+    schedule: Any = None,
+    ramp: bool = False,
+    lead: float = 0.0,
 ) -> tuple[Scenario, list[str]]:
     """The scenario that these absolute values ask for, and notes on where it differs from them.
 
     By default the start, the setpoints and the load are at the upper limits that the claim allows, the
     actuators at their operating counts, and the parameters nominal.
     """
-    references, notes = _references(certified.spec, plant, setpoint)
+    member = _member(plant, parameters)
+    setpoints, notes = read_schedule(
+        certified.spec, plant, setpoint, schedule, ramp=ramp, period=plant.period(member), lead=lead
+    )
     scenario = Scenario(
-        member=_member(plant, parameters),
+        member=member,
         start=_start(certified, plant, start),
         load=_vector("load", load, plant.spec.load, "disturbance"),
-        references=references,
+        schedule=setpoints,
         held=_held(plant, held),
     )
     return scenario, notes
@@ -203,6 +247,7 @@ def same_plant(spec: Spec, other: Spec) -> bool:
         "load",
         "delay",
         "jitter",
+        "sample_jitter",
         "clock",
         "discrete",
         "operating_state",

@@ -1,7 +1,7 @@
 """Compares the compiled C with the big-integer interpreter, bit for bit, memory included."""
 
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from qsdgen.codegen.names import sensor_bits
 from qsdgen.fixedpoint.interpreter import Interpreter
@@ -34,17 +34,23 @@ def replay_faults(
     references: Sequence[int],
     samples: Sequence[Sequence[int]],
     held: Sequence[int] = (),
+    changes: Mapping[int, Sequence[int]] | None = None,
 ) -> list[str]:
-    """The first difference, if any, over these samples from a fresh start. Only `held` is in counts."""
+    """The first difference, if any, over these samples from a fresh start. Only `held` is in counts.
+
+    `changes` holds new setpoints, by the sample before which they are set.
+    """
     program = controller.program
     compiled, exact = controller.another(), Interpreter(program)
-    status, due = compiled.set_reference(references), exact.set_reference(references)
-    if status not in (None, due):
-        return [f"{_NOT_PROVED}: setpoints {list(references)} gave status {status} instead of {due}"]
+    settings = {0: references, **(changes or {})}
     if any(held):
         compiled.hold(held)
         exact.memory = held_memory(program, held)
     for index, sensors in enumerate(samples):
+        if (codes := settings.get(index)) is not None:
+            status, due = compiled.set_reference(codes), exact.set_reference(codes)
+            if status not in (None, due):
+                return [f"{_NOT_PROVED}: setpoints {list(codes)} gave status {status} instead of {due}"]
         ours, theirs = compiled.step(sensors), exact.step(sensors)
         if ours != theirs:
             return [f"{_NOT_PROVED}: {difference(sensors, index, ours, theirs)}"]

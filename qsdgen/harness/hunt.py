@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from qsdgen.certify.claim import Certified
-from qsdgen.common import Array, Progress, silent
+from qsdgen.common import Array, Counts, Progress, silent
+from qsdgen.harness import moves
 from qsdgen.harness.adversary import Adversary
 from qsdgen.harness.compiled import CompiledController
 from qsdgen.harness.conformance import affordable_steps, extreme_faults, replay_faults
@@ -16,6 +17,7 @@ from qsdgen.harness.cycles import WINDOW, LimitCycle, find_cycle
 from qsdgen.harness.loop import TRIALS, ClosedLoop, Scenario, Signals
 from qsdgen.harness.members import MemberSearch, member_at
 from qsdgen.harness.plant import wire
+from qsdgen.harness.schedule import Schedule
 from qsdgen.spec.types import Spec
 from qsdgen.targets.sources import Sources
 
@@ -26,6 +28,8 @@ _MEMBER_WORK = 2e6
 _FAMILY_WORK = 4e9
 """The least effort for a family, which has more to search and dearer runs."""
 _CYCLE_RUNS = 8
+_ALL_CORNERS = 6
+"""With up to this many sides to the box, a loop that may saturate is run from every corner."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,8 @@ class Hunt:
     """Each state's greatest distance from the operating point, at any time."""
     parameters: dict[str, float] = field(default_factory=dict)
     """The values of the ranged parameters, and the error of `timing.clock`, at which the ripple was worst."""
+    following: Array | None = None
+    """With `tracking.rate`: each tracked sensor's greatest distance from a setpoint on a path."""
 
     def to_dict(self) -> dict[str, Any]:
         """The same, ready for JSON."""
@@ -54,6 +60,7 @@ class Hunt:
             **vars(self),
             "worst": self.worst.tolist(),
             "peak": None if self.peak is None else self.peak.tolist(),
+            "following": None if self.following is None else self.following.tolist(),
             "faults": list(self.faults),
             "limit_cycle": cycle and {**vars(cycle), "amplitude": cycle.amplitude.tolist()},
         }
@@ -71,6 +78,7 @@ class Hunt:
             bound_over_worst=data["bound_over_worst"],
             peak=None if data.get("peak") is None else np.array(data["peak"], dtype=float),
             parameters=dict(data.get("parameters", {})),
+            following=None if data.get("following") is None else np.array(data["following"], dtype=float),
         )
 
 
@@ -84,18 +92,23 @@ class _Hunter:
         self.members, self.suspects = members, members.suspects()
         self.random = np.random.default_rng(0)
         self.worst, self.peak = np.zeros(self.spec.n), np.zeros(self.spec.n)
+        self.following = np.zeros(len(self.spec.tracked))
         self.worst_member = loop.plant.nominal
         """That of the run with the most ripple."""
         self.faults: dict[object, str] = {}
         self.runs, self.steps, self.work = 0, 0, members.work
 
-    def begin(self, member: Array, point: Array, signals: Signals) -> None:
+    def references(self, point: Array) -> Counts:
+        low, high = self.spec.setpoint_low, self.spec.setpoint_high
+        setpoints = point[self.spec.n + len(self.spec.load) :]
+        return np.rint((high + low + setpoints * (high - low)) / 2).astype(np.int64)
+
+    def begin(self, member: Array, point: Array, signals: Signals, schedule: Schedule | None = None) -> None:
         spec = self.spec
-        start, load, setpoints = np.split(point, [spec.n, spec.n + len(spec.load)])
-        low, high = spec.setpoint_low, spec.setpoint_high
-        references = np.rint((high + low + setpoints * (high - low)) / 2).astype(np.int64)
+        start, load, _ = np.split(point, [spec.n, spec.n + len(spec.load)])
+        schedule = schedule or Schedule.constant(self.references(point))
         held = np.zeros(spec.m, np.int64)
-        scenario = Scenario(member, start * self.claim.start, load * spec.load, references, held)
+        scenario = Scenario(member, start * self.claim.start, load * spec.load, schedule, held)
         self.loop.begin(scenario, signals, self.runs)
 
     def finish(self, samples: int) -> None:
@@ -111,6 +124,11 @@ class _Hunter:
             if loop.peak[state] > self.peak[state]:
                 self.faults["peak", state] = text + self._origin()
         self.peak = np.maximum(self.peak, loop.peak)
+        if (following := loop.following) is not None:
+            for index, text in loop.lags().items():
+                if following[index] > self.following[index]:
+                    self.faults["following", index] = text + self._origin()
+            self.following = np.maximum(self.following, following)
         if (worst := loop.worst) is not None and (worst > self.worst).any():
             for state, text in loop.excesses().items():
                 if worst[state] > self.worst[state]:
@@ -125,10 +143,12 @@ class _Hunter:
         parts = {
             "start": plant.centre + scenario.start,
             "load": scenario.load,
-            "setpoint": self.loop.setpoint,
+            "setpoint": self.loop.setpoints(scenario.references),
         }
         listed = {key: ", ".join(f"{value:.6g}" for value in values) for key, values in parts.items()}
         origin = ", from " + " and ".join(f"{key} [{text}]" for key, text in listed.items() if text)
+        if last := scenario.schedule.last_change:
+            origin += f", which moved until {self.loop.time(last * self.loop.cuts):.6g} s"
         values = ", ".join(f"{name} = {value:.6g}" for name, value in plant.describe(scenario.member).items())
         return f"{origin}, with {values}" if values else origin
 
@@ -160,7 +180,7 @@ class _Hunter:
         self.begin(self.suspects[0].member, self.suspects[0].lingering_corners[0], "RANDOM")
         loop.record(samples, 0)
         self.finish(samples)
-        references, sensors = loop.reference_codes, loop.log[0].tolist()
+        references, sensors = loop.reference_codes(loop.scenario.references), loop.log[0].tolist()
         return replay_faults(loop.controller, references, sensors) or extreme_faults(loop.controller)
 
     def strain(self, work: float) -> None:
@@ -192,10 +212,18 @@ class _Hunter:
                 break
         return max(filter(None, cycles), key=lambda c: (c.amplitude / self.claim.bound).max(), default=None)
 
-    def pursue(self, member: Array, point: Array, plan: Array | None, first: int, samples: int) -> None:
+    def pursue(
+        self,
+        member: Array,
+        point: Array,
+        plan: Array | None,
+        first: int,
+        samples: int,
+        schedule: Schedule | None = None,
+    ) -> None:
         """One run of so many samples or more, with a plan to follow from sample `first` on."""
         loop = self.loop
-        self.begin(member, point, "HARSH")
+        self.begin(member, point, "HARSH", schedule)
         if plan is not None:
             loop.follow(plan, first)
             samples = max(samples, first + len(plan))
@@ -206,7 +234,7 @@ class _Hunter:
 
     def _plan(self, adversary: Adversary, state: int) -> Array | None:
         spec = self.spec
-        if not (spec.noise.any() or spec.disturbance.any() or spec.jitter):
+        if not (spec.noise.any() or spec.disturbance.any() or spec.jitter or spec.sample_jitter):
             return None
         before, plan = adversary.work, adversary.plan(state)
         self.work += 3 * _RUN_WORK + plan.size * (spec.n + 10) + adversary.work - before
@@ -224,6 +252,77 @@ class _Hunter:
         if self.claim.peak is not None:
             _, corner, sample = adversary.peak_strain(state)
             self.pursue(member, side * corner, side * plan, sample - len(plan), sample + 2)
+
+    def saturate(self, work: float) -> None:
+        """Whole runs from corners, for a loop that may saturate.
+
+        A clamp makes the linear loop a poor guide: what winds up most, and lingers longest, may be any
+        corner. Each of those that strain the linear loop comes first, and then all others, or random ones.
+        """
+        size = len(self.random_point(0))
+        strains = self.suspects[0].straining_corners()
+        corners = [side * strain.corner for strain in strains for side in (1, -1)]
+        if size <= _ALL_CORNERS:
+            corners += map(np.array, itertools.product((1.0, -1.0), repeat=size))
+        else:
+            corners += [self.random_point(0) for _ in range(2**_ALL_CORNERS)]
+        distinct = {corner.tobytes(): corner for corner in corners}.values()
+        for index, corner in itertools.product(range(4 if self.loop.plant.ranged else 1), distinct):
+            member = self.random_member(1 if index == 0 else 0, self.suspects[0].member)
+            self.pursue(member, corner, None, 0, self.loop.settled * 5 // 4 + 16)
+            if self.work > work:
+                return
+
+    def move(self, member: Array, directions: Array, *, jumping: bool) -> None:
+        """One run whose setpoints jump, or follow a path, in these directions.
+
+        After jumps they stand still, and some state is pushed at `settle_time` from the last of them.
+        """
+        spec, settled, point = self.spec, self.loop.settled, self.random_point(0)
+        state = int(self.random.integers(spec.n))
+        if jumping:
+            schedule = moves.jumps(spec, directions)
+            plan = self._plan(self.members.worst_for(state), state)
+            end = schedule.last_change + settled
+        else:
+            rates = moves.counts_per_sample(spec, member[-1])
+            schedule = moves.ramps(spec, self.references(point), directions, rates)
+            plan, end = None, len(directions)
+        first = 0 if plan is None else end - len(plan)
+        self.pursue(member, point, plan, first, max(end, len(directions)) + 16, schedule)
+        self.work += 100 * len(directions)
+
+    def retarget(self, work: float) -> None:
+        """Move the setpoints as the claim allows: first at the worst moments, and then at random.
+
+        The worst moments are those for each tracked sensor, and then for each signal that has a limit,
+        beginning with the one that the setpoints strain most.
+        """
+        spec, adversary, settled = self.spec, self.suspects[0], self.loop.settled
+        kinds = [True] * spec.changes_any + [False] * (spec.setpoint_rate is not None)
+        responses, count = adversary.setpoint_responses, len(spec.tracked)
+        strained = count + np.argsort(-np.abs(responses[count:]).max(axis=(1, 2)), kind="stable")
+        aimed_work, tried = (self.work + 2 * work) / 3, set()
+        for signal, side in itertools.product([*range(count), *strained], (1, -1)):
+            for directions, jumping in itertools.product(moves.worst_directions(responses[signal]), kinds):
+                if (key := ((side * directions).tobytes(), jumping)) in tried:
+                    continue
+                tried.add(key)
+                # Come from the other end of the range, late enough for the following error to apply.
+                run_up = np.repeat(-directions[:1], settled + 1, axis=0)
+                self.move(adversary.member, side * np.vstack([run_up, directions]), jumping=jumping)
+                # The same, once the setpoints have barely set out, so that they have room to go on.
+                turn = 1 + int(np.argmax(np.diff(directions, axis=0).any(axis=1)))
+                short = directions[max(0, turn - 1 - int(self.random.integers(turn))) :]
+                self.move(adversary.member, side * np.vstack([run_up, short]), jumping=jumping)
+            if self.work > aimed_work:
+                break
+        for index in itertools.count():
+            directions = moves.random_directions(self.random, 3 * settled + 64, count)
+            member = self.random_member(index // 2, adversary.member)
+            self.move(member, directions, jumping=kinds[index % len(kinds)])
+            if self.work > work:
+                return
 
     def chase(self, work: float) -> None:
         """Aim at each state in turn, first from its worst corners and then from random points."""
@@ -270,6 +369,11 @@ def hunt(certified: Certified, sources: Sources, progress: Progress = silent) ->
     hunter.strain(spent + 0.15 * left)
     cycle = hunter.seek_cycle(spent + 0.3 * left)
     hunter.chase(spent + left)
+    if spec.saturation_allowed:
+        hunter.saturate(hunter.work + 0.5 * left)
+    if spec.changes_any or spec.setpoint_rate is not None:
+        progress("moving the setpoints")
+        hunter.retarget(hunter.work + left)
     seen = float((hunter.worst / hunter.scale).max())
     return Hunt(
         worst=hunter.worst,
@@ -280,4 +384,5 @@ def hunt(certified: Certified, sources: Sources, progress: Progress = silent) ->
         bound_over_worst=certified.ripple / seen if seen > 1e-9 * certified.ripple else None,
         peak=hunter.peak,
         parameters=loop.plant.describe(hunter.worst_member),
+        following=None if certified.claim.following_error is None else hunter.following,
     )

@@ -42,12 +42,14 @@ class Trace:
     """What the actuators apply from each of `times` until the next."""
     sample_times: Array
     """Those of `times` at which the controller stepped."""
+    setpoints: Array
+    """Those in force at each of `sample_times`."""
     sensors: Counts
     """Codes, as the C took them at each of `sample_times`. The next two are what it gave."""
     commands: Counts
     status: Counts
     rest: Array
-    """The rest point, from which `bound` is measured."""
+    """The rest point for the last setpoints, from which `bound` is measured."""
 
     def __repr__(self) -> str:
         return f"<Trace: {len(self.sample_times)} samples, {len(self.times)} instants>"
@@ -64,7 +66,15 @@ class Run:
     notes: tuple[str, ...]
     """Why the claim does not apply to this run, and what happened all the same."""
     worst: Array | None
-    """Each state's greatest distance from `rest` from `settle_time` on; None if the run ended sooner."""
+    """Each state's greatest distance from rest from `settle_time` on; None if the run ended sooner.
+
+    With a schedule, it is over each stretch in which the setpoints have stood still for that long.
+    """
+    following_seen: Array | None
+    """Each tracked sensor's greatest distance from its setpoint from `settle_time` on.
+
+    None unless the claim has a following error, and the setpoints kept to `tracking.rate`.
+    """
     peak_seen: Array
     """Each state's greatest distance from the operating point, from the first sample on."""
     final: Array
@@ -73,6 +83,9 @@ class Run:
     start: Array
     load: Array
     setpoint: Array
+    """At the end of the run."""
+    last_change: float | None
+    """The time at which a setpoint last changed; None if none did."""
     parameters: dict[str, float]
     """The value of each parameter that has a range or was set, and likewise the error of `timing.clock`."""
     seed: int
@@ -99,6 +112,7 @@ class Run:
             "states": self.plant.states,
             "bound": claim.bound,
             "peak": claim.peak,
+            "following_error": claim.following_error,
             "settle_time": claim.settle_time,
             **vars(self),
         }
@@ -113,21 +127,24 @@ class Run:
             *zip(plant.states, plant.state_units, strict=True),
             *zip(plant.inputs, plant.input_units, strict=True),
         ]
+        tracked = [plant.sensor_labels[sensor] for sensor in self.certified.spec.tracked]
         header = [
             "time [s]",
             *(f"{name} [{unit}]" if unit else name for name, unit in measured),
             *(f"sensor {name} [counts]" for name, _ in plant.sensor_labels),
             *(f"command {name} [counts]" for name in plant.inputs),
             "status",
+            *(f"setpoint {name} [{unit}]" if unit else f"setpoint {name}" for name, unit in tracked),
         ]
         counts = np.column_stack([trace.sensors, trace.commands, trace.status])
-        samples = dict(zip(trace.sample_times.tolist(), counts, strict=True))
-        blank = np.full(counts.shape[1], "")
+        steps = zip(trace.sample_times.tolist(), counts.tolist(), trace.setpoints.tolist(), strict=True)
+        samples = {time: [*codes, *setpoints] for time, codes, setpoints in steps}
+        blank = [""] * (counts.shape[1] + len(tracked))
         text = io.StringIO()
         # Quoted, a label is one cell even for a spreadsheet that splits at semicolons.
         csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL).writerow(map(text_cell, header))
         csv.writer(text, lineterminator="\n").writerows(
-            [f"{time:.15g}", *x.tolist(), *u.tolist(), *samples.get(time, blank).tolist()]
+            [f"{time:.15g}", *x.tolist(), *u.tolist(), *samples.get(time, blank)]
             for time, x, u in zip(trace.times.tolist(), trace.states, trace.inputs, strict=True)
         )
         if path is not None:

@@ -3,8 +3,10 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from fractions import Fraction
 from numbers import Integral
+from os import PathLike
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +41,8 @@ def simulate(
     duration: float | None = None,
     seed: int = 0,
     setpoint: ArrayLike | None = None,
+    schedule: ArrayLike | str | PathLike[str] | None = None,
+    ramp: bool = False,
     load: ArrayLike | None = None,
     clock: float | None = None,
     held: ArrayLike | None = None,
@@ -53,6 +57,8 @@ def simulate(
 
     `start`, `setpoint` and `load` default to their upper limits. `duration` defaults to `settle_time` and
     as long again, or 200 periods more if that is longer. `seed` chooses noise, jitter and disturbance.
+    `schedule` is rows of a time and the setpoints from then on, or a CSV file of them; with `ramp`, straight
+    lines join the rows. The default duration then counts from the last change.
     `clock` is the time since the last sample when the run begins; by default a sample is due at once.
     `held` is the command that acts until the first new one arrives; by default the operating one.
     `parameters` gives values by name, and the rest are nominal. "timing.clock" names the clock's error.
@@ -73,16 +79,27 @@ def simulate(
         raise InputError(f"give either a target or a port, not both ({target!r} and {port!r})")
     if function and load is None:
         load = np.zeros_like(spec.load)
+    lead = _lead(model, clock)
     scenario, adjustments = read_scenario(
-        certified, wired, start=start, setpoint=setpoint, load=load, held=held, parameters=parameters
+        certified,
+        wired,
+        start=start,
+        setpoint=setpoint,
+        load=load,
+        held=held,
+        parameters=parameters,
+        schedule=schedule,
+        ramp=ramp,
+        lead=float(lead),
     )
     place = target if port is None else "port"
     if place != "host" and any(held_memory(certified.program, scenario.held.tolist())):
         raise InputError(
             "held cannot be given here: only on the host can a controller start with a past command"
         )
-    lead = _lead(model, clock)
-    duration = _duration(certified, lead, duration, float(scenario.member[-1]))
+    duration = _duration(
+        certified, lead + scenario.schedule.last_change, duration, float(scenario.member[-1])
+    )
 
     with _open(certified, sources, target, port) as stepper:
         loop = ClosedLoop(certified, CompiledController(certified, sources), wired, lead)
@@ -90,6 +107,10 @@ def simulate(
             loop.first_tick + 1,
             loop.timeline.tick(in_periods(spec, duration / (1 + scenario.member[-1])) - lead),
         )
+        seen = scenario.schedule.before(-(-last // loop.cuts))
+        if seen.last_change < scenario.schedule.last_change:
+            adjustments.append("the run ended before the schedule's last change")
+        scenario = replace(scenario, schedule=seen)
         loop.begin(scenario, "RANDOM", int(seed))
         _record(loop, last, trace)
         progress(f"simulating {duration:.6g} s on {port or target}")
@@ -100,7 +121,11 @@ def simulate(
 
     sensors = loop.log[0][: affordable_steps(certified.program)].tolist()
     faults += replay_faults(
-        loop.controller, loop.reference_codes, sensors, scenario.held.tolist()
+        loop.controller,
+        loop.reference_codes(scenario.references),
+        sensors,
+        scenario.held.tolist(),
+        loop.changed_codes(len(sensors)),
     ) or extreme_faults(loop.controller)
     faults += loop.rest_points.faults()
     verdict, faults, notes = _judge(loop, faults, reasons, covered=not function and same_plant(spec, model))
@@ -114,7 +139,9 @@ def simulate(
         rest=wired.centre + loop.rest,
         start=wired.centre + scenario.start,
         load=scenario.load,
-        setpoint=loop.setpoint,
+        setpoint=loop.setpoints(seen.references[-1]),
+        last_change=float(loop.time(seen.last_change * loop.cuts)) if seen.last_change else None,
+        following_seen=loop.following,
         parameters=wired.describe(scenario.member),
         seed=int(seed),
         duration=float(loop.time(loop.native.tick)),
@@ -139,11 +166,13 @@ def _lead(spec: Spec, clock: float | None) -> Fraction:
     return 1 - in_periods(spec, float(clock))
 
 
-def _duration(certified: Certified, lead: Fraction, duration: float | None, clock_error: float) -> float:
-    """True seconds."""
+def _duration(certified: Certified, busy: Fraction, duration: float | None, clock_error: float) -> float:
+    """True seconds. `busy` is the periods until the setpoints have been set for the last time."""
     period, settle_time = certified.spec.period, certified.claim.settle_time
     if duration is None:
-        return (float(lead) * period + settle_time + max(settle_time, 200 * period)) * (1 + clock_error)
+        if busy > _MOST_PERIODS:
+            raise InputError("the schedule lasts more than 1e12 periods: its times are in seconds")
+        return (float(busy) * period + settle_time + max(settle_time, 200 * period)) * (1 + clock_error)
     if not 0 < seconds("duration", duration) <= _MOST_PERIODS * period:
         raise InputError(f"duration is {duration} s, but must be above 0 and at most 1e12 periods")
     return float(duration)
@@ -184,7 +213,7 @@ def _run(
     if stepper is not None:
         stepper.reset()
         if len(loop.scenario.references):
-            stepper.set_reference(loop.reference_codes)
+            stepper.set_reference(loop.reference_codes(loop.scenario.references))
     periods, told = -(-last // loop.cuts), time.monotonic()
     for percent in range(1, 101):
         tick = min(last, periods * percent // 100 * loop.cuts)
@@ -206,7 +235,8 @@ def _trace(loop: ClosedLoop) -> Trace:
         times=times,
         states=loop.plant.centre + np.vstack([path[:, :n], loop.x]),
         inputs=loop.plant.inputs(np.vstack([path[:, n:], loop.applied])),
-        sample_times=times[-loop.first_tick :: loop.cuts][: len(status)],
+        sample_times=times[loop.sample_ticks - loop.first_tick],
+        setpoints=loop.setpoints(loop.scenario.schedule.at(np.arange(len(status)))),
         sensors=sensors,
         commands=commands,
         status=status,
@@ -237,6 +267,10 @@ def _reasons_outside(loop: ClosedLoop) -> list[str]:
         + (f"{low[i]:.9g} to {high[i]:.9g}" if low[i] < high[i] else f"{high[i]:.9g}")
         for i in np.flatnonzero((scenario.member < low - slack) | (scenario.member > high + slack))
     ]
+    if scenario.schedule.last_change and not (spec.changes_any or loop.on_path):
+        when = f"{loop.time(int(scenario.schedule.samples[1]) * loop.cuts):.6g} s"
+        how = f"changed at {when}" if spec.setpoint_rate is None else "moved faster than tracking.rate"
+        reasons.append(f'a setpoint {how}, which only a build with tracking.changes = "any" covers')
     if scenario.held.any():
         where = "their operating counts" if plant.actuator_zero.any() else "zero"
         reasons.append(f"the actuators did not begin at {where}")
@@ -250,21 +284,26 @@ def _judge(
     mishaps, notes = loop.mishaps(), list(reasons)
     if "overdriven" in mishaps:
         faults = [*faults, mishaps.pop("overdriven")]
-    events = [*mishaps.values(), *loop.excesses().values(), *loop.overshoots().values()]
+    events = [
+        *mishaps.values(),
+        *loop.excesses().values(),
+        *loop.overshoots().values(),
+        *loop.lags().values(),
+    ]
     if not covered:
         notes.insert(0, "the proof is about the plant in the build's spec, not the one simulated")
     if covered and not reasons:
         faults = faults + events
     else:
         notes += events
-    if loop.worst is None and not faults and not loop.diverged:
-        notes.append(
-            f"the bound applies from {loop.time(loop.watch):.6g} s on, and the run ended before that"
-        )
+    is_short = loop.worst is None and loop.following is None
+    if is_short and not faults and not loop.diverged:
+        due = loop.watch if loop.on_path else loop.first_watched
+        notes.append(f"the bound applies from {loop.time(due):.6g} s on, and the run ended before that")
     if faults:
         return "broken", faults, notes
     if reasons or mishaps:
         return "outside", faults, notes
     if not covered:
         return "uncovered", faults, notes
-    return "short" if loop.worst is None else "held", faults, notes
+    return "short" if is_short else "held", faults, notes

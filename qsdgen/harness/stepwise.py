@@ -89,11 +89,17 @@ def run_beside(stepper: Stepper, loop: ClosedLoop, advance: Callable[[int], None
     """Give every sample up to a tick to another target too, and stop where it first differs from the host.
 
     Until then its commands are the host's, so they are the ones that drive the plant. The loop must stand
-    at a sample.
+    at the start of a period.
     """
     native = loop.native
     while native.tick < tick and not loop.diverged:
-        advance(native.tick + 1)
+        taken, references = native.samples, loop.references.copy()
+        while native.samples == taken:
+            if native.tick >= tick or loop.diverged:
+                return []
+            advance(native.tick + 1)
+        if (loop.references != references).any():
+            stepper.set_reference(loop.reference_codes(loop.references))
         sensors = loop.sensors.tolist()
         commands, status = stepper.step(sensors)
         ours, host = (list(commands), status), (loop.commands.tolist(), native.status)

@@ -22,9 +22,18 @@ def in_periods(spec: Spec, seconds: float) -> Fraction:
     return round(Fraction(seconds) / Fraction(spec.period), 9)
 
 
+def reading(spec: Spec, share: float) -> Fraction:
+    """Periods from a period's start to its sample, at this share of the sample jitter, from -1 to 1.
+
+    So a period starts at the earliest time at which its sample may be taken.
+    """
+    return in_periods(spec, (1 + share) * spec.sample_jitter)
+
+
 def arrival(spec: Spec, share: float) -> Fraction:
-    """Periods from a sample to its command's effect, at this share of the jitter, from -1 to 1."""
-    return in_periods(spec, max(0.0, spec.delay + share * spec.jitter))
+    """Periods from a period's start to its command's effect, at this share of the jitter, from -1 to 1."""
+    due = in_periods(spec, max(0.0, spec.delay + share * spec.jitter))
+    return max(reading(spec, 0) + due, reading(spec, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +67,7 @@ class Timeline:
 
 
 def divide_period(spec: Spec, *extra: Fraction) -> Timeline:
-    """An even grid, finer for fast oscillations, with the arrivals of commands and `extra` added.
+    """An even grid, finer for fast oscillations, with samples, arrivals of commands and `extra` added.
 
     A stiff plant peaks just after a command arrives, so instants are also crowded there.
     A discrete plant has only its samples.
@@ -70,7 +79,7 @@ def divide_period(spec: Spec, *extra: Fraction) -> Timeline:
     turns = np.abs(lasting.imag).max(initial=0.0) / (2 * np.pi)
     points = min(_MOST_POINTS, POINTS * max(1, math.ceil(2 * turns)))
     cuts = {Fraction(k, points) for k in range(points)} | {*extra}
-    cuts |= {arrival(spec, share) for share in (-1, -0.5, 0, 0.5, 1)}
+    cuts |= {when(spec, share) for when in (reading, arrival) for share in (-1, -0.5, 0, 0.5, 1)}
     for level in range(1, 5):
         if np.abs(poles).max() / points > 4**level:
             cuts.add(arrival(spec, 0) + Fraction(1, points * 4**level))

@@ -46,13 +46,16 @@ def settled_from(run: Run) -> int | None:
     trace = trace_of(run)
     if not len(trace.sample_times):
         return None
-    first = int(np.searchsorted(trace.times, trace.sample_times[0] + run.certified.claim.settle_time))
+    since = trace.sample_times[0] if run.last_change is None else run.last_change
+    first = int(np.searchsorted(trace.times, since + run.certified.claim.settle_time))
     return first if first < len(trace.times) - 1 else None
 
 
 def bound_key(run: Run) -> Key:
     """The legend's entry for the bound, which says so where it does not apply to this run."""
-    text = "proved bound" if run.verdict in ("held", "broken", "short") else "bound (not proved for this run)"
+    covered = run.last_change is None or run.certified.spec.changes_any
+    is_proved = covered and run.verdict in ("held", "broken", "short")
+    text = "proved bound" if is_proved else "bound (not proved for this run)"
     return Key(text, style.BOUND, "area")
 
 
@@ -105,6 +108,19 @@ def _draw_input(axes: Axes, run: Run, index: int, seconds: float, first: int) ->
         axes.set_yticks(levels, [tick_text(float(f"{level:.{digits}g}")) for level in levels])
         axes.set_ylim(levels[0] - 0.4 * step, levels[-1] + 0.4 * step)
     return merged
+
+
+def _draw_setpoint(axes: Axes, run: Run, index: int, seconds: float, first: int) -> None:
+    """One setpoint, and what its sensor read."""
+    trace, spec = trace_of(run), run.certified.spec
+    sensor, shown = spec.tracked[index], trace.sample_times >= trace.times[first]
+    times, sensors = trace.sample_times[shown] / seconds, run.plant.sensor
+    readings = sensors.base[sensor] + trace.sensors[shown, sensor] * sensors.step[sensor]
+    name, unit = spec.sensor_labels[sensor]
+    axes.set_ylabel(axis_label(f"read {name}", unit))
+    curve(axes, times, readings, color=style.STATE)
+    look = {"color": style.INK, "linestyle": "--", "linewidth": 0.8, "drawstyle": "steps-post"}
+    curve(axes, times, trace.setpoints[shown, index], **look)
 
 
 def _zoom_title(run: Run) -> str:
@@ -165,29 +181,33 @@ def every_state_picture(run: Run) -> Picture | None:
 
 
 def _draw_run(run: Run, states: Sequence[int], inputs: Sequence[int], title: str) -> Figure:
-    settled, rows = settled_from(run), len(states) + len(inputs)
+    setpoints = range(min(len(run.certified.spec.tracked), MOST_INPUTS))
+    settled, rows = settled_from(run), len(setpoints) + len(states) + len(inputs)
     views = _whole_and_zoom(run)
     figure, grid = panels(rows, len(views), _row_height(rows), top=0.9, width=2 * COLUMN_WIDTH)
     for axes, (first, heading) in zip(grid.T, views, strict=True):
         seconds = _time_axis(run, list(axes), first, heading)
-        for each, state in zip(axes, states, strict=False):
+        for each, index in zip(axes, setpoints, strict=False):
+            _draw_setpoint(each, run, index, seconds, first)
+        for each, state in zip(axes[len(setpoints) :], states, strict=False):
             _draw_state(each, run, state, seconds, zoom=bool(heading))
-        for each, index in zip(axes[len(states) :], inputs, strict=True):
+        for each, index in zip(axes[rows - len(inputs) :], inputs, strict=True):
             _draw_input(each, run, index, seconds, first)
     handles = [
         Line2D([], [], color=style.STATE, label="state"),
         Line2D([], [], color=style.COMMAND, label="command"),
+        *([Line2D([], [], color=style.INK, linestyle="--", label="setpoint")] if setpoints else []),
         Patch(facecolor=style.BOUND_FILL, edgecolor=style.BOUND, linewidth=0.8, label=bound_key(run).label),
     ]
     height = figure.get_figheight()
     figure.suptitle(title, y=1 - 0.08 / height, fontsize=10)
-    shown = handles[:2] if settled is None else handles
-    figure.legend(handles=shown, loc="upper center", bbox_to_anchor=(0.5, 1 - 0.26 / height), ncols=3)
+    shown = handles[:-1] if settled is None else handles
+    figure.legend(handles=shown, loc="upper center", bbox_to_anchor=(0.5, 1 - 0.26 / height), ncols=4)
     return figure
 
 
 def run_figure(run: Run) -> Figure:
-    """The states that come nearest their bounds, and the commands, under the run's verdict."""
+    """The setpoints, the states that come nearest their bounds, and the commands, under the run's verdict."""
     spec, bound = run.certified.spec, run.certified.claim.bound
     nearness = np.zeros(spec.n) if run.worst is None else run.worst / bound
     states = sorted(np.argsort(-nearness, kind="stable")[:MOST_STATES].tolist())

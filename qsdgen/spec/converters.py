@@ -183,7 +183,12 @@ def read_tracking(
     notice = (
         f"the setpoint range shrank to whole counts: {'; '.join(shrunk)}. A setpoint beyond it is clamped"
     )
-    fields = {"setpoint_range": reach, "setpoint_limits": limits, "setpoint_low": low, "setpoint_high": high}
+    fields: dict[str, Any] = {
+        "setpoint_range": reach,
+        "setpoint_limits": limits,
+        "setpoint_low": low,
+        "setpoint_high": high,
+    }
     fields["changes_any"] = table.changes == "any"
     if table.rate is not None:
         fields["setpoint_rate"] = each(table.rate, len(tracked), "tracking.rate", "tracked sensor")

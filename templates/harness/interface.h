@@ -24,7 +24,8 @@ typedef struct {
     int64_t which;
 } Event;
 
-/* A period is divided at `cuts` instants. A tick leads from one to the next; tick 0 is the first sample. */
+/* A period is divided at `cuts` instants. A tick leads from one to the next; tick 0 is the first sample.
+ * A period begins at the earliest time at which its sample may be taken. */
 typedef struct {
     /* The rig. */
     const Controller *controller;
@@ -38,7 +39,10 @@ typedef struct {
     const double *disturbance;
     const int32_t *sensor_low, *sensor_high, *command_low, *command_high; /* in counts */
     const int32_t *sensor_origin, *command_origin; /* the codes of count 0 */
-    int64_t earliest, latest, nominal; /* ticks from a sample to its command's arrival */
+    int64_t earliest, latest, nominal; /* ticks from a period's start to its command's arrival */
+    int64_t punctual, last_reading;    /* the cuts of a sample that is on time, and of the latest one */
+    int32_t harmless;                  /* the status bits that the claim allows */
+    const int64_t *tracked;            /* the sensor of each setpoint */
 
     /* A linear plant. */
     const double *flows;   /* for each cut, the columns that take `vector` and 1 to the next x */
@@ -58,8 +62,10 @@ typedef struct {
 
     /* The run. */
     const double *load;
-    const double *rest;
-    int64_t watch; /* the first tick that counts for `worst` */
+    const int64_t *changes; /* rows of a sample and the setpoints, in counts; the last row never comes */
+    const int64_t *windows; /* the first and last tick of each stretch that counts for `worst`; likewise */
+    const double *rests;    /* the rest point in each of those stretches */
+    int64_t follow_from;    /* the first tick that counts for `following` */
     int32_t signals; /* QUIET, RANDOM or HARSH */
     uint64_t random;
 
@@ -73,6 +79,9 @@ typedef struct {
 
     /* Where the run stands. */
     int64_t tick, cut, samples;
+    int64_t reading_cut; /* of this period's sample */
+    double *earlier;     /* the sensors' true values a tick before this period, in counts */
+    int64_t *references; /* in counts */
     double *vector; /* x about the operating point, the applied command in counts, disturbance plus load */
     int32_t *sensors, *commands; /* codes */
     int32_t status;
@@ -87,9 +96,11 @@ typedef struct {
     /* What was seen. */
     double *worst, *peak;
     int64_t *worst_tick, *peak_tick;
-    int32_t flags; /* every status bit so far */
+    double *following; /* each tracked sensor's greatest distance from its setpoint, in counts */
+    int64_t *following_tick;
+    int32_t flags; /* every status bit so far, but the harmless ones */
     Event clipped, flagged, overdriven, diverged;
-    int32_t *log; /* rows of sensors, commands and status */
+    int32_t *log; /* rows of sensors, commands, status and the sample's cut */
     int64_t log_room;
     double *path; /* rows of x and the applied command */
     int64_t path_room;
