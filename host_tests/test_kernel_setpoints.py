@@ -117,7 +117,7 @@ def by_cells(spec):
     return replace(spec, clock=1e-9)
 
 
-PROOFS = pytest.mark.parametrize("proof", [replace], ids=["exact"])
+PROOFS = pytest.mark.parametrize("proof", [replace, by_cells], ids=["exact", "cells"])
 
 
 def refuses(found, match, **changes):
@@ -183,6 +183,45 @@ def test_a_limiter_that_is_slower_than_the_rate_is_refused(proof):
     spec, program = loop(1 / 8, 10, rate=10 * STEP)
     with pytest.raises(ClaimError, match=r"tracking\.rate"):
         prove(proof(spec), program, silent)
+
+
+def family(equation, **parameters):
+    """Keywords for `loop`."""
+    plant = {"states": ["x"], "inputs": ["u"], "equations": f"x' = {equation}"}
+    return {"plant": plant, "sections": {"parameters": parameters}}
+
+
+def test_a_family_follows_as_badly_as_its_weakest_member_and_arrives_as_late():
+    spec, program = loop(1 / 8, 40, **family("b*u", b=[0.8, 1.25]), changes="any", rate=10 * STEP)
+    found = prove(spec, program, silent)
+    found.certified.verify(found.witness)
+    claim, truth = found.certified.claim, (10 * 8 / 0.8 + 4.5) * STEP
+    assert truth <= claim.following_error[0] <= 1.07 * truth
+    assert 2004.5 * STEP <= claim.peak[0] <= 2020 * STEP
+    lead = 40 * 8 / 0.8 * 0.9**21 * STEP
+    refuses(found, "bound", settle_time=100 + 20 + 1.001, bound=np.array([lead + 4.4 * STEP]))
+    with pytest.raises(ClaimError, match="actuator u"):  # that member needs slew / 0.8 counts
+        prove(*loop(1 / 8, 40, **family("b*u", b=[0.8, 1.25]), limit=49 * STEP, changes="any"), silent)
+
+
+@pytest.mark.parametrize("changes", ["once", "any"])
+def test_a_nonlinear_plant_stays_within_its_claim_on_the_worst_ramps(changes):
+    options = family("u*(1 + c*x)", c=[0.01, 0.02])
+    spec, program = loop(1 / 4, 20, **options, limit=60 * STEP, changes=changes, rate=5 * STEP)
+    claim = prove(spec, program, silent).certified.claim
+
+    def errors(setpoints):
+        x, seen = 0.0, []
+        for aim, setpoint in zip(ramp(setpoints, 20), setpoints, strict=True):
+            u = np.floor((aim - np.rint(x / STEP)) / 4 + 0.5) * STEP
+            x = (x + 1 / 0.02) * np.exp(0.02 * u) - 1 / 0.02
+            seen.append(abs(x - setpoint * STEP))
+        return np.array(seen)
+
+    settled, first = int(claim.settle_time), 300 * (changes == "any")
+    assert errors([2000] * first + [-2000] * 800)[first + settled :].max() <= claim.bound[0] < 4 * STEP
+    following = errors(np.maximum(2000 - 5 * np.arange(1000), -2000))[settled:].max()
+    assert following <= claim.following_error[0] < 2.5 * following
 
 
 def edited(program, index, signal=(), **changes):

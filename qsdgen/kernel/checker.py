@@ -70,8 +70,8 @@ def _proved(
             )
         from qsdgen.kernel.family.proof import prove_family  # it needs scipy, which is slow to import
 
-        bound, peak = prove_family(problem, program, claim.start, witness, step)
-        return balls.inflate(bound * problem.scale), balls.inflate(peak * problem.scale), np.zeros(0)
+        bound, peak, following = prove_family(problem, program, claim.start, witness, step)
+        return balls.inflate(bound * problem.scale), balls.inflate(peak * problem.scale), following
     if problem.is_family:
         raise ClaimError("the certificate is for an exact linear plant, which this is not")
     pieces = usual_pieces(problem) if witness.pieces is None else witness.pieces

@@ -23,17 +23,15 @@ from qsdgen.kernel.arrays import Array, Counts
 from qsdgen.kernel.balls import inflate
 from qsdgen.kernel.setpoints import Course
 
-_BINS_IN_AN_OCTAVE = 2**6
-
 
 def upward(value: Fraction | int) -> float:
     """A float that is no smaller than a number that is not negative."""
     return float(balls.ceiling([balls.number(Fraction(value))])[0])
 
 
-def _bin_start(lags: Counts) -> Counts:
+def _bin_start(lags: Counts, bins_in_an_octave: int) -> Counts:
     """The first lag of the bin of each lag. Bins are single lags at first, and then grow with the lag."""
-    width = np.left_shift(1, np.maximum(np.frexp(lags // _BINS_IN_AN_OCTAVE)[1] - 1, 0))
+    width = np.left_shift(1, np.maximum(np.frexp(lags // bins_in_an_octave)[1] - 1, 0))
     return lags - lags % width
 
 
@@ -47,14 +45,17 @@ class StepResponse:
     `add` the transients in order. Only then ask for bounds.
     """
 
-    def __init__(self, gain: Array) -> None:
+    def __init__(self, gain: Array, bins_in_an_octave: int = 64) -> None:
+        """The number of bins from any lag to twice that is a power of two."""
+        self._fineness = bins_in_an_octave
         self.gain, self.length, self._last = gain, 0, -gain
         self._starts: list[int] = []
         self._bins: list[Array] = []
 
     def add(self, transients: Array) -> None:
         """The next few c_i, by lag first."""
-        starts, cuts = np.unique(_bin_start(self.length + np.arange(len(transients))), return_index=True)
+        lags = self.length + np.arange(len(transients))
+        starts, cuts = np.unique(_bin_start(lags, self._fineness), return_index=True)
         changes = np.abs(np.diff(transients, axis=0, prepend=self._last[None]))
         extremes = [np.maximum.reduceat(each, cuts) for each in (transients, -transients)]
         totals = [np.add.reduceat(each, cuts) for each in (np.abs(transients), changes)]

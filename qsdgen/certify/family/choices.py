@@ -106,6 +106,8 @@ def looseness(responses: Responses) -> tuple[float, float]:
     in_bounds = (error / np.maximum(settled, 0.01 * settled.max())).max() + feedback
 
     injected = responses.base[:, residuals] @ amplified.T
+    if loop.movement.resting:  # the first row then holds for all of time
+        injected[:] = injected[0]
     lags = kernel.shape[1]
     convolved = [
         np.einsum("rlc,lc->r", kernel[guards, : b + 1], injected[b::-1])
@@ -131,7 +133,12 @@ def masses(responses: Responses) -> Array:
     settled = fixed[points] + np.abs(responses.offsets[points])
     sizes = settled.sum(axis=1, keepdims=True)
     in_bounds = settled / np.maximum(sizes, 0.1 * sizes.max())
-    return np.vstack([in_bounds, fixed[guards] + by_term[-1, guards]]).max(axis=0)
+    transient = by_term[-1, guards].copy()
+    for course, sums in zip(
+        loop.movement.resting, by_term[-1 - len(loop.movement.resting) : -1], strict=True
+    ):
+        transient += float(course.slew) * sums[guards]
+    return np.vstack([in_bounds, fixed[guards] + transient]).max(axis=0)
 
 
 def more_terms(known: dict[Term, float], count: int) -> tuple[Term, ...]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qsdgen.certify.budget import MARGIN, NONLINEARITY, TOLERANCES, channel_causes
-from qsdgen.certify.certificate import SLACK, Certificate, settle_step, time_of
+from qsdgen.certify.certificate import SLACK, Certificate, settle_step, time_of, with_following
 from qsdgen.certify.claim import Certified
 from qsdgen.certify.family import choices
 from qsdgen.certify.family.refinement import Refiner
@@ -94,17 +94,30 @@ def prove_by_cells(
             [each.from_step(step - delay) for each, delay in zip(envelopes, delays, strict=True)], axis=0
         )
 
-    step = settle_step(
-        from_step,
-        sorted({max(delays) + b * e.responses.block for e in envelopes for b in range(len(e.bounds))}),
-    )
+    following = [
+        Envelope(each.responses, following=True) for each in envelopes if each.loop.movement.following
+    ]
+
+    def following_error(step: int) -> Array:
+        return np.max([each.following_error(step) for each in following], axis=0)
+
+    steps = {
+        max(delays) + e.wait + b * e.responses.block
+        for e in envelopes + following
+        for b in range(len(e.bounds))
+    }
+    step = settle_step(with_following(from_step, following_error) if following else from_step, sorted(steps))
     bound = (from_step(step) + 1e-12) * spec.scale * SLACK
     peak = (
-        (np.max([on_the_way, *(envelope.peak for envelope in envelopes)], axis=0) + 1e-12)
+        (np.max([on_the_way, *(envelope.peak for envelope in envelopes + following)], axis=0) + 1e-12)
         * spec.scale
         * SLACK
     )
     claim = Claim(spec.start, bound, time_of(step, spec), None, peak)
+    if following:
+        claim = replace(
+            claim, following_error=following_error(step) * spec.sensor.step[list(spec.tracked)] * SLACK
+        )
     longest = max((cell for _, cell in cells(whole, proved.tree)), key=lambda cell: cell.block * cell.blocks)
     budget = _budget(refiner, longest, envelopes, bound)
     return Certificate(Certified(spec, program, claim), proved.tree, budget, ("polynomial sums",) * spec.n)

@@ -13,6 +13,13 @@ bounds on the unknowns, Psi(u). Suppose that Psi(u) < u strictly. Then u does bo
   and are strictly within u. So there is no first instant at which a source or a remainder exceeds u.
 
 The equations are then smooth wherever the state goes, so the solution exists and is unique.
+
+With uneven sampling, a reading may be taken late in the period before, so its remainder is no less than that
+period's. Or it is taken in this period, but before its own command can act: until then the plant moves as it
+would after a reading that is on time, for which the bounds hold.
+
+Where the aims move, all of time is first proved as one block. Blocks then count from the end of the aims'
+wait, and those first sizes stand for the **past** before them.
 """
 
 import numpy as np
@@ -22,6 +29,7 @@ from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import inflate
 from qsdgen.kernel.family.responses import Responses
 from qsdgen.kernel.family.unknowns import Unknowns
+from qsdgen.kernel.setpoints import wait_for
 
 _MARGIN = 1.004
 """Each guess at u is this much above the last Psi(u)."""
@@ -35,6 +43,8 @@ class Envelope:
 
     bounds: Array
     """`bounds[b]` bounds |x - anchor| / scale at every instant from block b on."""
+    wait: int
+    """The step at which block 0 begins. With setpoints that change at any time, it counts from the last."""
     peak: Array
     """Bounds |x - operating point| / scale at every instant."""
     history: Array
@@ -42,13 +52,22 @@ class Envelope:
     usage: Array
     """For each guard, the largest |v - middle| / room."""
 
-    def __init__(self, responses: Responses) -> None:
-        self.responses, self.loop = responses, responses.loop
+    def __init__(self, responses: Responses, *, following: bool = False) -> None:
+        """It is about the aims' `following` courses, or else their resting ones."""
+        self.responses, self.loop, self._following = responses, responses.loop, following
         self.unknowns = Unknowns(self.loop)
-        self._found: list[tuple[Array, Array, Array, Array]] = []
-        self._march()
-        self.history, bounds, peaks, usage = map(np.array, zip(*self._found, strict=True))
-        self.bounds, self.peak = np.maximum.accumulate(bounds[::-1])[::-1], peaks.max(axis=0)
+        courses = self.loop.movement.following if following else self.loop.movement.resting
+        base = responses.following_base if following else responses.base
+        assert base is not None
+        self.wait, self._readings = wait_for(courses), np.zeros(self.loop.problem.p)
+        self._found: list[tuple[Array, Array, Array, Array, Array]] = []
+        self._march(base, has_past=bool(courses))
+        history, bounds, errors, peaks, usage = map(np.array, zip(*self._found, strict=True))
+        blocks = slice(bool(courses), None)
+        self.history, self.peak = history[blocks], peaks.max(axis=0)
+        self.bounds, self._errors = (
+            np.maximum.accumulate(each[blocks][::-1])[::-1] for each in (bounds, errors)
+        )
         self.usage = usage.max(axis=0)
         if not np.all(self.usage < 1):
             raise ClaimError(self._overrun(self.usage))
@@ -63,6 +82,7 @@ class Envelope:
         `u` is a guess to begin with. Gives the inputs' sizes.
         """
         loop, bounded = self.loop, self.responses.bounded
+        of_readings = self.unknowns.span("readings")
         for _ in range(_MOST_GUESSES):
             u = u * _MARGIN
             values = inflate(known + gain @ np.maximum(least, self.unknowns.input_sizes(u)))
@@ -71,11 +91,17 @@ class Envelope:
                 break
             sides = np.column_stack([values[bounded.span("below")], values[bounded.span("above")]])
             new = self.unknowns.psi(values, sides, values[bounded.span("residuals")], u)
+            readings = new[of_readings].copy()
+            new[of_readings] = np.maximum(readings, self._readings)
             if np.all(new < u):
+                self._readings = readings * bool(loop.problem.sample_jitter)
                 strays = loop.strays(values, self.unknowns.slack_sizes(new))
                 bound = loop.bound(values[loop.watched.span("points")], strays)
                 peak = loop.bound(values[bounded.span("from_operating")], strays)
-                self._found.append((new, bound, peak, usage))
+                error = (
+                    loop.following_error(values, strays, new[of_readings]) if self._following else np.zeros(0)
+                )
+                self._found.append((new, bound, error, peak, usage))
                 return self.unknowns.input_sizes(new)
             u = np.maximum(u / _MARGIN, new)
         # What is known without this block's own feedback may be too much already.
@@ -84,14 +110,18 @@ class Envelope:
             raise ClaimError(self._overrun(usage))
         raise self.unknowns.runaway()
 
-    def _march(self) -> None:
-        base, kernel = self.responses.base, self.responses.kernel
+    def _march(self, base: Array, *, has_past: bool) -> None:
+        kernel = self.responses.kernel
         rows, count, width = kernel.shape
         flat = kernel.reshape(rows, -1)
         # From a step of block b, a lag of block l leads back to a step of block b - l or, unless blocks are
         # single steps, of block b - l - 1. So `paired[i]` is the larger of the sizes in blocks i and i - 1.
         straddles = self.responses.block > 1
         paired, sizes, u = np.zeros((count + 1, width)), np.zeros(width), np.zeros(self.unknowns.size)
+        if has_past:  # from block b, the lags of later blocks lead back into it
+            sizes = self._settle(base[0], inflate(kernel.sum(axis=1)), sizes, u)
+            base = base[1:].copy()
+            base[: count - 1] += np.cumsum((kernel @ sizes).T[:0:-1], axis=0)[::-1]
         for b in range(count):
             known = base[b] + flat[:, width : (b + 1) * width] @ paired[:b][::-1].ravel()
             earlier = sizes * straddles
@@ -104,6 +134,15 @@ class Envelope:
         owed = [flat[:, ahead * width :] @ excess[: count - ahead].ravel() for ahead in range(1, count)]
         self._settle(base[-1] + np.max(owed, axis=0), inflate(kernel.sum(axis=1)), sizes, u)
 
+    def _at(self, table: Array, step: int) -> Array:
+        if step < self.wait:
+            return np.full(table.shape[1], np.inf)
+        return table[min((step - self.wait) // self.responses.block, len(table) - 1)]
+
     def from_step(self, step: int) -> Array:
         """A bound on |x - anchor| / scale at every instant from this step on."""
-        return self.bounds[min(step // self.responses.block, len(self.bounds) - 1)]
+        return self._at(self.bounds, step)
+
+    def following_error(self, step: int) -> Array:
+        """A bound on |true value - setpoint| of each tracked sensor, in counts, from this step on."""
+        return self._at(self._errors, step)

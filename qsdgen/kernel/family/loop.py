@@ -7,6 +7,8 @@ The **core** is [x over its scale; the stored signals], less their values at the
 The commands are those of this step, and are themselves rows over the rest of y. The channels are each
 sensor's error and each row's rounding over its size, and the period's generators.
 
+Where the aims move, y goes on with how far each is from the anchor's setpoint; see `aims`.
+
 For `kernel.saturation`, y ends with what each row's clamp adds to it, over its guard's room. All else in this
 package takes that to be zero.
 
@@ -55,7 +57,8 @@ class Loop:
     F: Polynomial
     rows: Polynomial
     """Over y, in the blocks of `watched`: x at the grid's instants, the commands of each of `lags`,
-    the swings, (v - middle) / room for each guard, and the `probed` probes at each of several instants."""
+    the swings, (v - middle) / room for each guard, the tracking errors if there is a
+    `tracking.rate`, and the `probed` probes at each of several instants."""
 
     def __init__(
         self,
@@ -65,8 +68,7 @@ class Loop:
         cell: Cell,
     ) -> None:
         assert problem.scale is not None
-        if movement(problem, program).resting or problem.sample_jitter:
-            raise ClaimError("the proof by cells covers no moving setpoint and no uneven sampling")
+        self.movement = movement(problem, program)
         basis, levels = Basis(cell.terms, len(variables(box))), cell.levels
         self.problem, self.box, self.basis, self.scale = problem, box, basis, problem.scale
         n, m, cut = problem.n, problem.m, timeline(problem, cell.pieces)
@@ -96,6 +98,7 @@ class Loop:
             roundings=len(arithmetic.rounded),
             generators=len(self.generators),
             one=1,
+            aims=len(self.movement.resting),
             clamps=len(program.rows) if cell.recovery else 0,
         )
         self.entries = np.array([*range(n), *(n + tap.stored for tap in arithmetic.taps)])
@@ -119,13 +122,15 @@ class Loop:
         self.F = stack([[self.period.state], [self._stored]])
         swings = [self._command(lag) - self._command(lag + 1) for lag in self._windows]
         probes = self._probe_rows(cut)
-        parts = [*self.period.points, *map(self._command, self.lags), *swings, guarded, *probes]
+        errors = self._tracking_errors() if self.movement.following else []
+        parts = [*self.period.points, *map(self._command, self.lags), *swings, guarded, *errors, *probes]
         self.rows = stack([[part] for part in parts])
         self.watched = Blocks(
             points=n * len(self.period.points),
             commands=m * len(self.lags),
             swings=self.sizes.length("swings"),
             guards=guarded.shape[0],
+            errors=len(errors) * len(problem.tracked),
             probes=len(probes) * len(self.probed),
         )
         operating = constant(basis, problem.operating_state[:, None])
@@ -177,6 +182,8 @@ class Loop:
         """Takes a reading's remainder to a size of that sensor's channel."""
 
         references = constant(basis, np.zeros((len(program.references), self.y.size)))
+        if self.movement.resting:
+            references = self._pick("aims")
         operands = stack([[sensors], [references], [self._pick("taps")], [self._pick("roundings")]])
         self._stored = enclose(basis, arithmetic.stored) @ operands + self.anchor.program_drive @ self._pick(
             "one"
@@ -188,7 +195,7 @@ class Loop:
             cut_off = column(basis, [guard.room for guard in self.guards[problem.p :]]) * self._pick("clamps")
             to_guarded, to_stored = (enclose(basis, each) @ cut_off for each in arithmetic.by_clamps())
             guarded, self._stored = guarded + to_guarded, self._stored + to_stored
-        return guarded * column(basis, [1 / guard.room for guard in self.guards])
+        return guarded * column(basis, [guard.weight for guard in self.guards])
 
     def _follow_plant(self, cut: list[Piece], levels: tuple[tuple[int, ...], ...]) -> None:
         problem, basis, n, m = self.problem, self.basis, self.problem.n, self.problem.m
@@ -225,6 +232,34 @@ class Loop:
             )
             self.period.follow(flows[piece.share], gaps, forcing)
             used += len(channels)
+
+    def _tracking_errors(self) -> list[Polynomial]:
+        """Each tracked sensor's true value less its aim, in counts and without its remainder: at the sample,
+        and at each instant of each stretch with its mean input. At the anchor, that value is the setpoint."""
+        problem, n, m, points = self.problem, self.problem.n, self.problem.m, self.period.points
+        slopes = (self._slopes.part(slice(n, None)) * per_step(problem.sensor, self.basis)).part(
+            list(problem.tracked)
+        )
+        on_x, on_u = slopes.part(slice(None), slice(n)), slopes.part(slice(None), slice(n, n + m))
+        self._error_sizes = on_x.magnitude, on_u.magnitude
+        pairs = [
+            (x, each.held.part(slice(m))) for each in self.period.stretches for x in points[each.instants]
+        ]
+        pairs.append((points[0], self._command(self._reading_lag or 0)))
+        return [on_x @ x + on_u @ u - self._pick("aims") for x, u in pairs]
+
+    def following_error(self, values: Array, strays: list[Array], readings: Array) -> Array:
+        """A bound on |true value - setpoint| all through a period, in counts, on a following course.
+
+        Beside its rows, a value sees the stray of x, half a swing where a command is pending, and the
+        remainder of its reading. That takes in the time by which an uneven sample leaves the period.
+        """
+        problem, (on_x, on_u) = self.problem, self._error_sizes
+        stray = np.vstack([np.zeros(problem.n), *strays]).max(axis=0)
+        swings = values[self.watched.span("swings")].reshape(-1, problem.m).max(axis=0, initial=0.0)
+        beside = on_x @ stray + on_u @ swings / 2 + (readings / problem.sensor.step)[list(problem.tracked)]
+        at_points = values[self.watched.span("errors")].reshape(-1, len(problem.tracked)).max(axis=0)
+        return inflate(at_points + beside + [course.gap for course in self.movement.following])
 
     def entry_sizes(self, values: Array) -> list[Array]:
         """For each stretch, a bound on |xi(0)| but for its slack, from bounds on the `rows`."""

@@ -18,8 +18,9 @@ from qsdgen.kernel.saturation.recovery import recover
 
 def prove_family(
     problem: Problem, program: Program, start: Array, tree: Cut | Cell, step: int
-) -> tuple[Array, Array]:
-    """Bounds on |x - rest point| from this step on, and on |x - operating point| always, over the scale.
+) -> tuple[Array, Array, Array]:
+    """Bounds on |x - rest point| from this step on, and on |x - operating point| always, over the scale; and
+    with `tracking.rate`, on the following errors from this step on, in counts.
 
     Call within `working_precision`.
     """
@@ -28,6 +29,7 @@ def prove_family(
     if len(parts) > MOST_CELLS:
         raise ClaimError(f"the certificate has more than {MOST_CELLS} cells")
     bound = peak = np.zeros(problem.n)
+    errors = np.zeros(0 if problem.setpoint_rate is None else len(problem.tracked))
     for box, cell in parts:
         responses = Responses(Loop(problem, program, box, cell), start, cell)
         envelope, delay = Envelope(responses), 0
@@ -35,4 +37,10 @@ def prove_family(
             peak, delay = np.maximum(peak, recover(responses, start, cell.recovery)), cell.recovery.steps
         settled = envelope.from_step(step - delay) if step >= delay else np.inf
         bound, peak = np.maximum(bound, settled), np.maximum(peak, envelope.peak)
-    return bound, peak
+        if responses.loop.movement.following:
+            following = Envelope(responses, following=True)
+            peak, errors = (
+                np.maximum(peak, following.peak),
+                np.maximum(errors, following.following_error(step)),
+            )
+    return bound, peak, errors

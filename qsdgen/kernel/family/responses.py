@@ -6,6 +6,7 @@ the loop exactly with a **residual** r_k = F y_k - z_(k+1), which `Multiplier` b
 
 - an impulse on each channel, at step 0;
 - an **injection** into each entry of the core: z_1 is that unit vector, and r_0 = 0;
+- a step of each aim that moves; see `aims`;
 - each entry of the start box, and the rest of the first core. These make up the free response.
 
 Now write the true core as a steady part + the free response + the convolutions of those responses with the
@@ -27,11 +28,14 @@ from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import inflate
 from qsdgen.kernel.blocks import Blocks
 from qsdgen.kernel.channels import SourceBounded, SwingBounded
-from qsdgen.kernel.family.anchor import solve_roughly
+from qsdgen.kernel.family.aims import Aims
+from qsdgen.kernel.family.anchor import solve_roughly, unknowns
 from qsdgen.kernel.family.cells import Cell, Recovery
 from qsdgen.kernel.family.loop import Loop
-from qsdgen.kernel.family.polynomial import Multiplier, constant, stack
+from qsdgen.kernel.family.polynomial import Multiplier, Polynomial, constant, stack
 from qsdgen.kernel.family.tally import Tally
+from qsdgen.kernel.family.uneven import start_at_zero
+from qsdgen.kernel.setpoints import Courses
 
 MOST_BLOCKS = 1024
 MOST_STEPS = 2**21
@@ -63,9 +67,14 @@ class Responses:
 
     The last `base` holds for all later blocks too. It takes in the free response and the channels of size 1.
     A generator of a sharp source has three sizes: its magnitude, and how far above and below 0 it can be.
+
+    Where the aims move, `base` takes those in too. Then `base[0]` holds at all times, and `base[1 + b]` in
+    block b after their wait.
     """
 
     base: Array
+    following_base: Array | None = None
+    """With `tracking.rate`: the same for the following courses."""
     kernel: Array
     """row x lag x varying input: the sum of a response's magnitudes over one block of lags."""
 
@@ -86,9 +95,12 @@ class Responses:
         self._rows = np.concatenate([every, probes, points])
         channels = y.length("sensor_errors", "generators")
         self._columns = Blocks(
-            channels=channels, injections=core, free=(len(loop.slots) if cell.recovery else len(start)) + 1
+            channels=channels,
+            injections=core,
+            aims=y.length("aims"),
+            free=(len(loop.slots) if cell.recovery else len(start)) + 1,
         )
-        self._impulses = channels + core
+        self._impulses = self._columns.length("channels", "aims")
 
         def generators(kind: type) -> Array:
             found = [k for k, each in enumerate(loop.generators) if isinstance(each, kind)]
@@ -101,13 +113,38 @@ class Responses:
         )
         varying = np.concatenate([np.arange(p), jitter, channels + np.arange(core), sharp])
         self._F, self._closed_rows = loop.closed(loop.F), loop.closed(loop.rows)
-        first_cores = self._first_cores(start)
-        self.tally = Tally(
-            loop.basis.lattice(cell.lattice), self.offsets, self.bounded, self._impulses, varying, sharp
-        )
+        self._lattice = loop.basis.lattice(cell.lattice)
+        self._aims: Aims | None = None
+        first_cores = self._first_cores(start_at_zero(loop, start) if loop.problem.sample_jitter else start)
+        self.tally = Tally(self._lattice, self.offsets, self.bounded, self._impulses, varying, sharp)
         history = np.repeat(first_cores[:, None], loop.ages.max() + 1, axis=1)
         self._walk(self._from_harbour(history, cell.recovery) if cell.recovery else history, cell)
         self.base, self.kernel = self.tally.finish(self.fixed, self.steady_error)
+        if self._aims:
+            self._take_in(self._aims)
+            self._aims = None  # it holds large arrays
+
+    def _take_in(self, aims: Aims) -> None:
+        """Make the bases hold for the aims' courses."""
+        aims.add_free(self.offsets[None, None])  # all that is left after the responses
+        unmoved, moves = self.base, self.loop.movement
+
+        def base(courses: Courses) -> Array:
+            always = aims.always(courses, self.tally, self.fixed, self.steady_error)
+            return aims.base(courses, unmoved, always, self.block)
+
+        self.base, self.following_base = (
+            base(moves.resting),
+            base(moves.following) if moves.following else None,
+        )
+
+    def _sustained(self, change: Polynomial, unchanging: Polynomial) -> tuple[Polynomial, Aims]:
+        """Z, near the core that one count of each aim sustains, and the `Aims` for it."""
+        state, aims = self.loop.y.span("x", "taps"), self.loop.y.span("aims")
+        drive, rows = self._F.part(slice(None), aims), self._closed_rows.part(self._rows)
+        Z = solve_roughly(-change, drive)
+        gains = rows.part(slice(None), state) @ (unchanging @ Z) + rows.part(slice(None), aims)
+        return Z, Aims(self.loop, self._lattice, self.bounded, gains, change @ Z + drive)
 
     def _first_cores(self, start: Array) -> Array:
         """Find the steady part, and give z_0 of every response: column x entry x term."""
@@ -133,6 +170,10 @@ class Responses:
         # At first x is in the start box about the operating point, and every stored signal is at count 0.
         first = -stack([[loop.displacement], [loop.anchor.stored]]) - steady
         cores = np.zeros((self._columns.size, core, basis.size))
+        if loop.movement.resting:
+            Z, self._aims = self._sustained(change, unchanging)
+            cores[self._columns.span("aims")] = -Z.coefficients.T
+            first += Z @ unknowns(loop.box, basis, "setpoint")
         cores[self._impulses : self._impulses + n, :n, 0] = np.diag(inflate(start / loop.scale))
         cores[-1] = first.coefficients[:, :, 0].T
         # The radius of that first core shows in the rows and the residual for as long as a tap holds it.
@@ -214,6 +255,9 @@ class Responses:
             if step <= depth:
                 lost[-1] += self._first_error
             self.tally.add(seen, lost)
+            if self._aims:
+                of_aims = self._columns.span("aims")
+                self._aims.add(seen[of_aims], lost[of_aims], seen[self._impulses :])
 
             step, now = step + chunk, magnitudes.max(axis=2)
             largest = np.maximum(largest, now)
