@@ -30,6 +30,7 @@ from qsdgen.design.family_methods import family_candidate, with_chosen_goals
 from qsdgen.design.family_remedies import alternatives
 from qsdgen.design.goals import round_down, settle_goals
 from qsdgen.design.pid import comparison_notice, pid_candidate
+from qsdgen.design.saturation import saturating_candidate
 from qsdgen.errors import ClaimError, InfeasibleError
 from qsdgen.fixedpoint.quantize import meets_goals, quantize
 from qsdgen.harness.hunt import Hunt, hunt
@@ -71,11 +72,15 @@ def _repeatable() -> Iterator[None]:
 
 def candidates(spec: Spec, progress: Progress, caution: Caution | None = None) -> list[Candidate]:
     """At least one design for the spec, by its method, the most promising first."""
-    if spec.method == "pid":
-        return [pid_candidate(spec, progress, caution or Caution())]
-    if spec.is_family:
-        return [family_candidate(spec, progress, caution or Caution())]
-    return methods.candidates(spec, progress)
+
+    def by_method(spec: Spec) -> list[Candidate]:
+        if spec.method == "pid":
+            return [pid_candidate(spec, progress, caution or Caution())]
+        if spec.is_family:
+            return [family_candidate(spec, progress, caution or Caution())]
+        return methods.candidates(spec, progress)
+
+    return [saturating_candidate(spec, by_method)] if spec.saturation_allowed else by_method(spec)
 
 
 def _precise(record: Record) -> bool:
@@ -98,7 +103,7 @@ def _realise(candidate: Candidate, progress: Progress) -> Record:
         except ClaimError as error:
             failure = error
             # A family's proof is dear, and has room kept for it that dwarfs the arithmetic.
-            if candidate.ripple == math.inf or spec.is_family:
+            if candidate.ripple == math.inf or spec.is_family or spec.saturation_allowed:
                 break
             continue
         design = replace(candidate.design, margins=margins)
@@ -133,7 +138,7 @@ def _best_record(found: list[Candidate], progress: Progress) -> Record:
 
 def _refusal(spec: Spec, candidate: Candidate, failure: ClaimError, progress: Progress) -> InfeasibleError:
     """Say what is in the way, and a start box that does work: one for which the whole job has just run."""
-    cause, share = obstacle(candidate)
+    cause, share = obstacle(candidate, str(failure))
     message = f"no certified design meets the spec: {cause or failure}."
     start = candidate.design.spec.start
     assert start is not None
@@ -240,7 +245,7 @@ def _told(design: Design, notices: list[str]) -> Design:
 
 def _certify(spec: Spec, progress: Progress) -> Record:
     """Design, round and prove. Raises InfeasibleError with what is in the way."""
-    if spec.is_family:
+    if spec.is_family and not spec.saturation_allowed:
         first, record = _certify_family(spec, progress)
     else:
         found = candidates(spec, progress)
@@ -279,9 +284,9 @@ def certify_spec(spec: Spec, progress: Progress = silent) -> Record:
 def _baseline(spec: Spec, progress: Progress) -> Record | None:
     """The `lqr` design for the same goals, for the report to compare with.
 
-    A family gets none, since its proof would take as long again as the build's.
+    A family or a loop that may saturate gets none, since its proof would take as long again as the build's.
     """
-    if spec.method == "lqr" or spec.is_family:
+    if spec.method == "lqr" or spec.is_family or spec.saturation_allowed:
         return None
     progress("designing LQR, to compare with")
     try:

@@ -66,7 +66,8 @@ def estimate(loop: Loop, weights: Array, rough: bool = False) -> Estimate:
 def _has_ellipsoid(plant: Plant) -> bool:
     """Whether the prover looks for an ellipsoid at all."""
     spec = plant.spec
-    return spec.rounding == "toward-zero" and not spec.tracked and not spec.is_family and not plant.dead
+    plain = not (spec.tracked or spec.is_family or plant.dead or spec.saturation_allowed)
+    return spec.rounding == "toward-zero" and plain
 
 
 def sector_helps(plant: Plant) -> bool:

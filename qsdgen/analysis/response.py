@@ -28,6 +28,8 @@ _JITTER_ROUNDS = 24
 """Terms of the geometric series by which jitter feeds the swings that bound it."""
 _ACTIVE = 1e-6
 """An output with less than this share of the largest effect on the value is left out of the gradient."""
+_NOISES_AT_REST = 6.0
+"""After saturation, the proof hands over to the sums from a set about this many times the settled one."""
 _SIDES = np.array([1.0, -1.0])
 
 
@@ -114,6 +116,10 @@ class Response:
         peak            = sums @ sizes + free peak.
 
     A column of S that is exactly 1 keeps its sign, so it adds to one side and takes from the other.
+
+    Where saturation is allowed, the way to rest is left to `analysis.clamped`. The constants then count
+    in a peak with their values at rest and a small share of their way there, and the settled noise
+    counts several times.
     """
 
     def __init__(self, loop: Loop, rows: Array, watched: Array, density: int, stride: int = 1) -> None:
@@ -134,6 +140,11 @@ class Response:
             else Trajectory(rows[:size, :size], columns, loop.moving, density)
         )
         self.impulses, self.free = self.path.states[:, :channels], self.path.states[:, channels:]
+
+        n, self._noises = loop.plant.spec.n, 1.0
+        if loop.plant.spec.saturation_allowed:
+            self.free, self._noises = self.free.copy(), _NOISES_AT_REST
+            self.free[:, n:] += (1 - loop.controller.linear_move) * (self.free[:, n:, -1:] - self.free[:, n:])
 
         self.seen = _times(rows[self.outputs, :size], self.impulses)
         self.sums = np.abs(self.seen) @ self.path.weights + np.abs(rows[self.outputs, size:])
@@ -156,7 +167,7 @@ class Response:
         self.sizes = self.fixed[:, None] + self.scaled @ self.rounds[-1]
         self.ripple = self.sums[: len(self.points)] @ self.sizes[:, 0] + np.abs(self.offsets).sum(axis=1)
         factors, each = loop.side_weights[:, self.transient], np.arange(len(self.transient))
-        peaks = (self.sums[self.swings.start :] @ self.sizes[:, 1] + side_peaks) * factors
+        peaks = (self._noises * self.sums[self.swings.start :] @ self.sizes[:, 1] + side_peaks) * factors
         self.side = peaks.argmax(axis=0)
         """For each swing and each watched row: 0 where its worse peak is upward, and 1 where downward."""
         self.peak, self.factors = peaks.max(axis=0)[count:], factors[self.side, each][count:]
@@ -177,7 +188,7 @@ class Response:
         rows, size, swings, by_peak = self.rows, self.loop.size, self.swings, by_peak * self.factors
         # total = sums @ sizes, in two columns: settled for a ripple, and at the peak for a peak.
         by_total = np.zeros((len(self.outputs), 2))
-        by_total[: swings.start, 0], by_total[swings.stop :, 1] = by_ripple, by_peak
+        by_total[: swings.start, 0], by_total[swings.stop :, 1] = by_ripple, self._noises * by_peak
         by_sums = by_total @ self.sizes.T
         # sizes = fixed + scaled @ last round, and each round = drive + feedback @ the one before.
         by_round = self.scaled.T @ self.sums.T @ by_total
@@ -207,6 +218,13 @@ class Response:
         gradient[self.transient, :size] += np.einsum("sjo,oj->os", self.free[:, :, self.worst_time], by_worst)
         for output, time, signs in zip(self.transient, self.worst_time, by_worst, strict=True):
             by_free[:, :, time] += rows[output, :size, None] * signs
+        if (
+            self.loop.plant.spec.saturation_allowed
+        ):  # the constants' columns are mostly those of the last time
+            by_constants, share = by_free[:, self.loop.plant.spec.n :], self.loop.controller.linear_move
+            by_last = (1 - share) * by_constants.sum(axis=2)
+            by_constants *= share
+            by_constants[:, :, -1] += by_last
         # An offset is c @ free at the last time.
         by_offsets = np.sign(self.offsets) * by_ripple[:, None]
         gradient[self.points, :size] += by_offsets @ self.free[:, self.loads, -1].T

@@ -7,6 +7,7 @@ from qsdgen.analysis.response import Response
 from qsdgen.common import Array
 from qsdgen.design import headroom
 from qsdgen.design.candidate import Candidate
+from qsdgen.design.saturation import recovered_share
 from qsdgen.kernel.channels import Fixed
 from qsdgen.model.loop import Loop
 
@@ -43,10 +44,26 @@ def _at_rest(loop: Loop, weights: Array, worst: int) -> str:
     return max(totals, key=lambda name: totals[name])
 
 
-def obstacle(candidate: Candidate) -> tuple[str | None, float]:
+def _lost(candidate: Candidate, failure: str) -> tuple[str, float]:
+    """The same where saturation is allowed, and the loop at rest has room."""
+    share = recovered_share(candidate.plant, candidate.controller, 1.0)
+    if share == 1:
+        return (
+            f"the runs from goal.start recover, but the proof through saturation falls short: {failure}",
+            0.7,
+        )
+    lost = "the saturating loop does not come to rest, or a sensor clips on the way"
+    if share:
+        return f"from goal.start, {lost}. In simulation it recovers from {share:.3g} of that box", 0.8 * share
+    return f"even from the operating point, {lost}", 0.0
+
+
+def obstacle(candidate: Candidate, failure: str = "") -> tuple[str | None, float]:
     """The converter that reaches its limit, in words, and the share of the start box for which none does."""
     spec, loop = candidate.design.spec, Loop(candidate.plant, candidate.controller)
     weights = candidate.controller.with_ramp(headroom.SLOWEST_RAMP).weights
+    if spec.saturation_allowed and headroom.usage(loop, weights, 0.0).max() < _FULL:
+        return _lost(candidate, failure)
     share = headroom.largest_share(loop, weights)
     used = headroom.usage(loop, weights, 1.0 if share else 0.0)
     worst = int(used.argmax())

@@ -165,10 +165,4 @@ class Graph:
 
     def in_units(self, weights: Array, nodes: Array, operands: Array) -> list[list[float]]:
         """A block of the weights in the spec's units."""
-        spec = self.plant.spec
-        worths = np.concatenate([spec.sensor.step, spec.sensor.step[list(spec.tracked)]]).tolist()
-        worths += [1.0] * len(self._words) + [node.worth for node in self._nodes]
-        for number, word in enumerate(self._words, self._first_memory):
-            worths[number] = worths[word.source]
-        worth = np.array(worths)
-        return (weights[self.block(nodes, operands)] * worth[nodes, None] / worth[operands]).tolist()
+        return replace(self._controller(), weights=weights).in_units(self.plant.spec, nodes, operands)

@@ -8,7 +8,7 @@ import numpy as np
 from qsdgen.common import Array
 from qsdgen.design.graph import NO_SIGNALS, Graph, overdriven
 from qsdgen.design.regulator import held_lags, rest_point
-from qsdgen.model.controller import Controller, Node
+from qsdgen.model.controller import Controller, Node, SetpointPath
 from qsdgen.model.plant import Plant, snap
 
 _UNWINDINGS = 2
@@ -36,7 +36,8 @@ class Layout(Graph):
     integral  += sensors - ramp + unwind (command - round(demand))
     estimate   = Phi estimate + Gamma [command; held] + L innovation
 
-    Behind a long dead time, the observer reads the commands as they arrive, and `held` are older still.
+    Where saturation is allowed, the ramp is the reference itself. Behind a long dead time, the observer reads
+    the commands as they arrive, and `held` are older still.
     """
 
     def __init__(self, plant: Plant) -> None:
@@ -50,14 +51,17 @@ class Layout(Graph):
         self.held = self._remember_past()
         self.residues = self._remember_residues(self.taps)
         self.integrals = self._remember("integral", sensor_names, "summed error of {}")
-        ramps = self._remember("ramp", sensor_names, "ramped setpoint of {}")
+        ramps = self._remember(
+            "ramp", [] if spec.saturation_allowed else sensor_names, "ramped setpoint of {}"
+        )
 
         self.states = np.arange(spec.p) if spec.full_state else estimates
         self._feedthrough = plant.held_reading(held_lags(plant))
         self._add_ramps(ramps)
         self._add_innovations()
         largest = np.maximum(-spec.actuator.low, spec.actuator.high).astype(float)
-        if spec.tracked:
+        # Error feedback must see the rounding alone, and not what saturation takes.
+        if spec.tracked or (spec.saturation_allowed and self.taps):
             self._add_quantizers(overdriven(largest), excess=overdriven(largest))
         else:
             self._add_quantizers(1 + largest, excess=None)
@@ -65,7 +69,12 @@ class Layout(Graph):
         self._add_models()
 
         poles = zip((self.remaining - self._first_node).tolist(), self.gaps.tolist(), strict=True)
-        self.controller = self._controller(outside=tuple(ramps.tolist()), ramp_poles=tuple(poles))
+        path = SetpointPath(
+            self.gaps, self.remaining, self.targets, self.demands, self.integrals, self.sums, self.excess
+        )
+        self.controller = self._controller(
+            outside=tuple(ramps.tolist()), ramp_poles=tuple(poles), path=path if spec.tracked else None
+        )
         self.gain_columns = np.concatenate([self.states, self.held, self.integrals])
         self.free = [
             self.block(self.demands, np.concatenate([self.gain_columns, self.innovations, self.residues]))
@@ -103,6 +112,9 @@ class Layout(Graph):
         ]
 
     def _add_ramps(self, words: Array) -> None:
+        if not len(words):
+            self.gaps, self.remaining, self.targets = NO_SIGNALS, NO_SIGNALS, self.references
+            return
         # Truncation takes the gap to exactly zero, so the ramp ends exactly on the setpoint.
         self.gaps = self._add(
             self._setpoint_nodes("gap", "way to go for {}"), (self.references, 1.0), (words, -1.0)

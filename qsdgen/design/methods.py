@@ -91,7 +91,7 @@ def _additions(found: Candidate) -> list[str]:
         added.append("a Kalman filter that estimates the states from the sensors")
     if spec.tracked:
         added.append("feed-forward from the setpoint")
-        if np.any(gains["ramp_pole"]):
+        if np.any(gains.get("ramp_pole", 0.0)):
             added.append("a ramp that smooths the setpoint")
     if not added:
         return []

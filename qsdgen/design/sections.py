@@ -60,7 +60,7 @@ class SectionLayout(Graph):
         self.errors, self._largest_errors = self._add_errors()
         largest = np.maximum(-spec.actuator.low, spec.actuator.high).astype(float)
         sizes, tolerance = self._largest_states(largest), _ARITHMETIC / (1 + len(self._A))
-        if self._L.any():
+        if self._L.any() or (spec.saturation_allowed and len(self.residues)):
             # Each range holds all that its row can give, so that the C needs no clamp there.
             wide = _RANGE_MARGIN * (np.abs(self._C) @ sizes + np.abs(self._D) @ self._largest_errors)
             widest = np.maximum(_WIDEST_DEMAND, overdriven(largest))

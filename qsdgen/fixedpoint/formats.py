@@ -70,11 +70,12 @@ def _analyse(plant: Plant, controller: Controller) -> tuple[Array, Array, Array,
         ]
     )
     influence = shares[:, plant.spec.p : plant.spec.p + len(probes)].max(axis=0) / probes
+    peak = response.peak
+    if controller.saturated_peaks is not None:
+        peak = peak + controller.saturated_peaks
     # A range near the peak blunts a wild reading. Integral action must also hold loads that no spec named.
-    spans = np.maximum(
-        _HEADROOM * response.peak, _MARGIN * _fully_loaded(loop, rows) if plant.spec.tracked else 0.0
-    )
-    return response.peak, spans, of_signals @ response.sizes[:, 0], influence
+    spans = np.maximum(_HEADROOM * peak, _MARGIN * _fully_loaded(loop, rows) if plant.spec.tracked else 0.0)
+    return peak, spans, of_signals @ response.sizes[:, 0], influence
 
 
 def _bits_below(error: float) -> int:

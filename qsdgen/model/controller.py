@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from qsdgen.common import Array, Counts
+from qsdgen.kernel.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,20 @@ class Word:
 
 
 @dataclass(frozen=True, eq=False)
+class SetpointPath:
+    """The signals by which the setpoints act in a state feedback: see `design.layout`."""
+
+    gaps: Array
+    """This and the next are empty where there is no ramp."""
+    remaining: Array
+    targets: Array
+    demands: Array
+    integrals: Array
+    sums: Array
+    excess: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Controller:
     """nodes = weights @ signals."""
 
@@ -75,6 +90,17 @@ class Controller:
     """At rest, every tracked sensor is on its setpoint."""
     given: bool = False
     """It is the user's, so its own response must survive rounding, and not only that of the closed loop."""
+    path: SetpointPath | None = None
+    """Present in a state feedback that has setpoints."""
+    linear_share: float = 1.0
+    """The share of the start box that estimates are for. From the rest of it, the loop may saturate."""
+    linear_move: float = 1 / 16
+    """Where saturation is allowed: likewise, the share of the way to the rest point.
+
+    This keeps a search's gains moderate. The higher they are, the more pieces the proof needs.
+    """
+    saturated_peaks: Array | None = None
+    """Where saturation is allowed: the largest magnitude of each signal, in runs from the whole box."""
 
     @property
     def first_memory(self) -> int:
@@ -90,6 +116,19 @@ class Controller:
     def lags(self) -> Counts:
         """Of each word of memory."""
         return np.array([word.lag for word in self.memory], dtype=np.int64)
+
+    def block(self, nodes: Array, operands: Array) -> tuple[Array, ...]:
+        """Where the weights from some operands into some nodes are."""
+        return nodes[:, None] - self.first_node, operands[None, :]
+
+    def in_units(self, problem: Problem, nodes: Array, operands: Array) -> list[list[float]]:
+        """A block of the weights in the spec's units."""
+        steps = problem.sensor.step
+        worths = [*steps, *steps[list(problem.tracked)], *[1.0] * len(self.memory)]
+        worth = np.array(worths + [node.worth for node in self.nodes])
+        for number, word in enumerate(self.memory, self.first_memory):
+            worth[number] = worth[word.source]
+        return (self.weights[self.block(nodes, operands)] * worth[nodes, None] / worth[operands]).tolist()
 
     def ramped(self, weights: Array, rate: float) -> Array:
         """The weights with ramps that cover `rate` of the remaining way at each step."""

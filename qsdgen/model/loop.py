@@ -82,9 +82,8 @@ class Loop:
         self._inputs = np.vstack([sensors, references, y[n : self.moving]])
         self._errors = np.zeros((len(controller.nodes), len(y)))
         self._errors[self.rounded] = rounding[self.rounded, None] * y[self.first_rounding : first_generator]
-        self.start = np.hstack(
-            [y[: self.size, :n] * snap(spec.start / plant.unit), y[: self.size, self.moving : self.size]]
-        )
+        box = snap(controller.linear_share * spec.start / plant.unit)
+        self.start = np.hstack([y[: self.size, :n] * box, y[: self.size, self.moving : self.size]])
         """The first z. All columns from `either_sign` on have the factor 1, and the others any within 1."""
         self.either_sign = self.start.shape[1] - shifted
         self.offset_columns = slice(n, 0 if controller.references and controller.integrates else None)
