@@ -9,6 +9,7 @@ from scipy.linalg import expm
 
 from qsdgen.certify.claim import Certified
 from qsdgen.codegen.source import render_source
+from qsdgen.fixedpoint.takeover import with_takeover
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.problem import Converter
 from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, Signal
@@ -274,8 +275,9 @@ def with_dead_time(program, *lengths):
 
 
 def random_certified(seed, name="sample", **options):
-    """`random_program`, dressed."""
-    return dressed(random_program(seed, **options), name)
+    """`random_program`, dressed. With an even seed it has a bumpless start."""
+    program = random_program(seed, **options)
+    return dressed(program if seed % 2 else with_takeover(program, range(len(program.references))), name)
 
 
 def random_counts(rng, signals, bits):

@@ -69,6 +69,7 @@ class Build:
         load: ArrayLike | None = None,
         clock: float | None = None,
         held: ArrayLike | None = None,
+        bumpless: bool = False,
         parameters: Mapping[str, float] | None = None,
         plant: "SpecSource | PlantFunction | None" = None,
         target: str = "host",
@@ -91,6 +92,7 @@ class Build:
             load=load,
             clock=clock,
             held=held,
+            bumpless=bumpless,
             parameters=parameters,
             plant=plant if plant is None or callable(plant) else load_spec(plant),
             target=target,
@@ -100,7 +102,7 @@ class Build:
         )
 
     def controller(self) -> "CompiledController":
-        """A fresh instance of the compiled C, with `step`, `set_reference` and `reset`, all in counts."""
+        """A fresh instance of the compiled C, with `step`, `set_reference`, `reset` and `init_bumpless`."""
         from qsdgen.harness.compiled import CompiledController
 
         return CompiledController(self._record.certified, self._sources)

@@ -33,6 +33,7 @@ from qsdgen.design.pid import comparison_notice, pid_candidate
 from qsdgen.design.saturation import saturating_candidate
 from qsdgen.errors import ClaimError, InfeasibleError
 from qsdgen.fixedpoint.quantize import meets_goals, quantize
+from qsdgen.fixedpoint.takeover import with_takeover
 from qsdgen.harness.hunt import Hunt, hunt
 from qsdgen.model.design import Design
 from qsdgen.spec.types import Spec
@@ -250,6 +251,8 @@ def _certify(spec: Spec, progress: Progress) -> Record:
     else:
         found = candidates(spec, progress)
         first, record = found[0], _certify_exact(spec, found, progress)
+    program = with_takeover(record.certified.program, spec.tracked)
+    record = replace(record, certified=replace(record.certified, program=program))
     claim = record.certified.claim
     notices = small_box_notices(claim.start, claim.bound, spec.states) if spec.start is None else []
     return replace(record, design=_told(record.design, notices + _comparison(first, progress)))

@@ -128,6 +128,8 @@ def simulate(given: Namespace, terminal: Terminal) -> Outcome:
         schedule=arguments.schedule(given.schedule),
         ramp=given.ramp,
         load=arguments.numbers("--load", given.load),
+        held=arguments.numbers("--held", given.held),
+        bumpless=given.bumpless,
         parameters=arguments.assignments("--set", given.set),
         plant=given.plant and load_spec(given.plant),
         target=given.target,

@@ -86,6 +86,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--schedule", metavar="TIME=R", nargs="+", help="setpoints from each time on, or a CSV file of them")
     add("--ramp", action="store_true", help="join the schedule's setpoints by straight lines")
     add("--load", metavar="D", nargs="+", help="the constant disturbance (default: the largest)")
+    add("--held", metavar="U", nargs="+", help="the commands that act at first (default: the operating ones)")
+    add("--bumpless", action="store_true", help="take over the plant as it is at --start, under --held")
     add("--set", metavar="NAME=VALUE", nargs="+", action="extend", help="a parameter (default: nominal)")
     add("--plant", metavar="OTHER_SPEC", type=_path, help="run against this plant; the proof is not about it")
     add("--csv", metavar="FILE", type=_path, help="write the whole run as CSV")

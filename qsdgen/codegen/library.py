@@ -6,7 +6,7 @@ from qsdgen.certify.claim import Certified
 from qsdgen.codegen.environment import environment
 from qsdgen.codegen.header import nanoseconds
 from qsdgen.codegen.storage import storage_of
-from qsdgen.codegen.vectors import STEPS_PER_EPISODE, long_run, make_episodes
+from qsdgen.codegen.vectors import STEPS_PER_EPISODE, long_run, make_episodes, takeover_digest
 
 _FILES = (
     "CMakeLists.txt",
@@ -39,6 +39,7 @@ def render_library(certified: Certified) -> dict[str, str]:
         "program": certified.program,
         "episodes": episodes,
         "long_run": long_run(certified.program, episodes[0]) if storage.rings else None,
+        "takeover_digest": certified.program.takeover and takeover_digest(certified.program, episodes),
         "steps_per_episode": STEPS_PER_EPISODE,
         "storage": storage,
         "jitter_ns": nanoseconds(spec.jitter),

@@ -8,11 +8,12 @@ from qsdgen.codegen.environment import comment_text
 from qsdgen.codegen.header import STATUS_NAMES
 from qsdgen.codegen.names import local_name, sensor_bits, width
 from qsdgen.codegen.storage import Storage
-from qsdgen.kernel.program import Program, Row, Signal
+from qsdgen.kernel.program import SETPOINT_OUT_OF_RANGE, Program, Row, Signal
 
 MOST_STRAIGHT_TERMS = 1024
 """Past this, straight-line code outgrows most flash and is slow to compile, so only the loop is printed."""
 MOST_STRAIGHT_TERMS_ON_AVR = 256
+_FLAG_NAMES = STATUS_NAMES | {SETPOINT_OUT_OF_RANGE: "SETPOINT_OUT_OF_RANGE"}
 _LONGEST_GAP = 8
 """More zeros than this in a table take more flash than a second table does."""
 
@@ -142,8 +143,8 @@ def _clamps(row: Row, start: int, signals: tuple[Signal, ...]) -> list[Clamp]:
     return [end for end in ends if least <= end.threshold <= most]
 
 
-def _plan_row(program: Program, number: int, partners: dict[int, int]) -> RowPlan:
-    signals, row = program.signals, program.rows[number - program.first_row]
+def plan_row(row: Row, number: int, signals: tuple[Signal, ...], partners: dict[int, int]) -> RowPlan:
+    """`signals` are its operands by number, and `partners` those of them that may share a multiply."""
     nearest, wide = row.rounding == "nearest", row.bits == 64
     start = 2**row.shift // 2 if nearest else 0
     divide = ("floor" if nearest else "truncate") + ("_wide" if wide else "")
@@ -157,7 +158,7 @@ def _plan_row(program: Program, number: int, partners: dict[int, int]) -> RowPla
         runs=_runs(row),
         clamps=_clamps(row, start, signals),
         divide=divide if row.shift else None,
-        flag=STATUS_NAMES.get(row.flag),
+        flag=_FLAG_NAMES.get(row.flag),
     )
 
 
@@ -193,13 +194,18 @@ def _table_bits(program: Program) -> dict[int, int]:
     return widths
 
 
-def step_context(storage: Storage) -> dict[str, Any]:
-    """The variables of the templates for `NAME.c`. Their `program` has one word for each ring."""
+def step_context(storage: Storage, other_helpers: set[str]) -> dict[str, Any]:
+    """The variables of the templates for `NAME.c`. Their `program` has one word for each ring.
+
+    `other_helpers` are those that the file's other functions call.
+    """
     program = storage.seen_by_step()
     signals, partners, type_bits = program.signals, _partners(program), sensor_bits(program)
     numbers = range(len(signals))
     operands = [operand for row in program.rows for operand, _ in row.terms]
-    rows = [_plan_row(program, number, partners) for number in numbers[program.first_row :]]
+    rows = [
+        plan_row(row, number, signals, partners) for number, row in enumerate(program.rows, program.first_row)
+    ]
     readings = _readings(program, partners)
     clamped = {k for k, signal in enumerate(program.sensors) if not _fills(signal, type_bits)}
     remembered: list[list[Signal]] = [[] for _ in numbers]
@@ -221,7 +227,8 @@ def step_context(storage: Storage) -> dict[str, Any]:
         "commanded": [[i for i, source in enumerate(program.commands) if source == k] for k in numbers],
         "remembered": remembered,
         "helpers": helpers,
-        "divisions": sorted(divisions),
+        "printed_helpers": helpers | other_helpers,
+        "divisions": sorted(divisions | other_helpers - {"add_wide"}),
         "has_straight_helpers": bool(pair_widths or helpers & {"add", "add_two"}),
         "pair_widths": pair_widths,
         "accumulators": sorted({row.bits for row in program.rows}),

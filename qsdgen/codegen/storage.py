@@ -74,6 +74,7 @@ class Storage:
             ),
             commands=tuple(renumbered[number] for number in program.commands),
             updates=tuple(renumbered[sources[number]] for number in words),
+            takeover=None,
         )
 
 

@@ -63,6 +63,17 @@ def long_run(program: Program, episode: Episode) -> tuple[int, int]:
     return steps, _digest([code for sensors in samples for code in controller.step(sensors)[0]])
 
 
+def takeover_digest(program: Program, episodes: Sequence[Episode]) -> int:
+    """Of the status and the state after a bumpless start from each step's readings and commands."""
+    controller, words = Interpreter(program), []
+    order = [number - len(program.sensors) for number in storage_of(program).order]
+    for vector in (vector for episode in episodes for vector in episode.vectors):
+        status = controller.init_bumpless(vector.sensors, vector.actuators)
+        state = controller.references + controller.memory
+        words += [status, _digest([state[index] for index in order])]
+    return _digest(words)
+
+
 def _between(rng: random.Random, low: int, high: int) -> int:
     # Of a seeded generator, only random() is promised to stay the same in every version of Python.
     return low + int(rng.random() * (high - low + 1))

@@ -2,7 +2,14 @@
 
 from collections.abc import Sequence
 
-from qsdgen.kernel.program import SENSOR_OUT_OF_RANGE, SETPOINT_OUT_OF_RANGE, Program, Row, Signal
+from qsdgen.kernel.program import (
+    ACTUATOR_SATURATED,
+    SENSOR_OUT_OF_RANGE,
+    SETPOINT_OUT_OF_RANGE,
+    Program,
+    Row,
+    Signal,
+)
 
 
 def _clamp(value: int, signal: Signal) -> int:
@@ -22,6 +29,13 @@ def _rounded(total: int, row: Row) -> int:
     return total >> row.shift if total >= 0 else -(-total >> row.shift)
 
 
+def _evaluated(row: Row, operands: Sequence[int]) -> tuple[int, int]:
+    """The row's result, and the status that it sets."""
+    value = _rounded(sum(coefficient * operands[number] for number, coefficient in row.terms), row)
+    result = _clamp(value, row.signal)
+    return result, 0 if result == value else row.flag
+
+
 class Interpreter:
     """One freshly initialised instance of a controller.
 
@@ -32,6 +46,20 @@ class Interpreter:
         self.program = program
         self.references = [0] * len(program.references)
         self.memory = [0] * len(program.memory)
+
+    def init_bumpless(self, sensors: Sequence[int], commands: Sequence[int]) -> int:
+        """Start again from these readings and commands, and return the status."""
+        program, takeover = self.program, self.program.takeover
+        assert takeover is not None
+        readings, clipped = _counts(sensors, program.sensors)
+        held, saturated = _counts(commands, program.actuators)
+        status = (SENSOR_OUT_OF_RANGE if clipped else 0) | (ACTUATOR_SATURATED if saturated else 0)
+        results = [_evaluated(row, readings + held) for row in takeover.rows]
+        for _, flag in results:
+            status |= flag
+        state = [results[source][0] for source in takeover.sources]
+        self.references, self.memory = state[: len(self.references)], state[len(self.references) :]
+        return status
 
     def set_reference(self, counts: Sequence[int]) -> int:
         """Set the setpoints, clamped to their range, and return the status."""
@@ -45,9 +73,8 @@ class Interpreter:
         status = SENSOR_OUT_OF_RANGE if clamped else 0
         values += self.references + self.memory
         for row in program.rows:
-            value = _rounded(sum(coefficient * values[operand] for operand, coefficient in row.terms), row)
-            values.append(_clamp(value, row.signal))
-            if values[-1] != value:
-                status |= row.flag
+            result, flag = _evaluated(row, values)
+            values.append(result)
+            status |= flag
         self.memory = [values[source] for source in program.updates]
         return [values[number] + program.signals[number].origin for number in program.commands], status

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from qsdgen.common import Array
+from qsdgen.fixedpoint.unrounded import row_gains
 from qsdgen.harness.loop import ClosedLoop
 from qsdgen.harness.powers import Powers
-from qsdgen.harness.unrounded import row_gains
 
 _LONGEST_PLAN = 2**14
 _LARGEST_PLAN = 2**22

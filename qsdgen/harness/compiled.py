@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from qsdgen.certify.claim import Certified
-from qsdgen.codegen.names import sensor_bits
+from qsdgen.codegen.names import actuator_bits, sensor_bits
 from qsdgen.errors import InputError
+from qsdgen.fixedpoint.unrounded import recalled
 from qsdgen.harness.native import ffi, load_library, render
-from qsdgen.harness.unrounded import recalled
 from qsdgen.kernel.program import Program
 from qsdgen.targets.sources import Sources
 
@@ -30,7 +30,7 @@ class CompiledController:
         name, self.program = certified.spec.name, certified.program
         adapter = render("controller.c", name=name, program=self.program)
         self.functions = load_library({**sources, "controller.c": adapter}).qsdgenController()
-        self._limit = 2 ** (sensor_bits(self.program) - 1)
+        self._limits = [2 ** (bits(self.program) - 1) for bits in (sensor_bits, actuator_bits)]
         self._allocate()
 
     def _allocate(self) -> None:
@@ -48,6 +48,15 @@ class CompiledController:
         """Call `NAME_init`, on a state full of rubbish, as an uninitialised one may be."""
         ffi().memmove(self.state, b"\xa5" * self.functions.size, self.functions.size)
         self.functions.init(self.state)
+
+    def init_bumpless(self, sensors: Sequence[int], commands: Sequence[int]) -> int:
+        """Call `NAME_init_bumpless`, on such a state too, and return its status."""
+        if self.program.takeover is None:
+            raise InputError("this folder's C has no bumpless start: build it again with this qsdgen")
+        readings = self._checked(sensors, len(self.program.sensors), "sensor")
+        held = self._checked(commands, len(self.program.commands), "command")
+        ffi().memmove(self.state, b"\xa5" * self.functions.size, self.functions.size)
+        return int(self.functions.take_over(self.state, readings, held))
 
     def set_reference(self, counts: Sequence[int]) -> int | None:
         """Call `NAME_set_reference`, and return its status. That of a folder of format 1 has none."""
@@ -80,6 +89,7 @@ class CompiledController:
             raise InputError(f"{what} counts must be a list of whole numbers, not {values!r}") from None
         if len(counts) != size:
             raise InputError(f"the controller takes {size} {what} counts, not {len(counts)}")
-        if not all(-self._limit <= count < self._limit for count in counts):
-            raise InputError(f"{what} counts must lie in {-self._limit}..{self._limit - 1}, unlike {counts}")
+        limit = self._limits[what == "command"]
+        if not all(-limit <= count < limit for count in counts):
+            raise InputError(f"{what} counts must lie in {-limit}..{limit - 1}, unlike {counts}")
         return counts

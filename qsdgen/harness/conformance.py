@@ -3,10 +3,10 @@
 import random
 from collections.abc import Iterator, Mapping, Sequence
 
-from qsdgen.codegen.names import sensor_bits
+from qsdgen.codegen.names import actuator_bits, sensor_bits
 from qsdgen.fixedpoint.interpreter import Interpreter
+from qsdgen.fixedpoint.unrounded import recalled
 from qsdgen.harness.compiled import CompiledController, held_memory
-from qsdgen.harness.unrounded import recalled
 from qsdgen.kernel.program import Program, Signal
 
 _NOT_PROVED = "the C is not the program that was proved"
@@ -94,9 +94,25 @@ def _bursts(program: Program) -> Iterator[tuple[list[int], list[list[int]]]]:
     yield [s.origin for s in program.references], [extreme] * (steps // 6) + [opposite] * (steps // 3)
 
 
+def _takeover_faults(controller: CompiledController) -> list[str]:
+    """The same for the bumpless start, and for one step after it, which shows the references too."""
+    program, rng = controller.program, random.Random(0)
+    compiled, exact = controller.another(), Interpreter(program)
+    for index in range(0 if program.takeover is None else 40):
+        sensors = _codes(rng, program.sensors, 2 ** (sensor_bits(program) - 1), index % 4)
+        commands = _codes(rng, program.actuators, 2 ** (actuator_bits(program) - 1), index % 4)
+        ours, theirs = (
+            (each.init_bumpless(sensors, commands), each.memory, each.step(sensors), each.memory)
+            for each in (compiled, exact)
+        )
+        if ours != theirs:
+            return [f"{_NOT_PROVED}: it starts bumpless in another way from {sensors} and {commands}"]
+    return []
+
+
 def extreme_faults(controller: CompiledController) -> list[str]:
     """The first difference, if any, over inputs of every size, out of range too."""
     for references, samples in _bursts(controller.program):
         if faults := replay_faults(controller, references, samples):
             return faults
-    return []
+    return _takeover_faults(controller)

@@ -44,6 +44,8 @@ class Scenario:
     load: Array
     schedule: Schedule
     held: Counts
+    bumpless: bool = False
+    """The controller takes over from the first readings and `held`, in place of a fresh start."""
 
     @property
     def references(self) -> Counts:
@@ -150,16 +152,12 @@ class ClosedLoop:
         return array
 
     def begin(self, scenario: Scenario, signals: Signals, seed: int) -> None:
-        """Start a run, with the controller freshly initialised."""
+        """Start a run, and initialise the controller."""
         native, self.scenario = self.native, scenario
         if self._member is None or not np.array_equal(self._member, scenario.member):
             self._member = scenario.member
             for field, values in self._dynamics.member_fields(scenario.member).items():
                 self._attach(field, values)
-        self.controller.reset()
-        self.controller.set_reference(self.reference_codes(scenario.references))
-        if scenario.held.any():
-            self.controller.hold(scenario.held.tolist())
         self.x[:], self._load[:] = scenario.start, scenario.load
         self.applied[:] = self._queue[:] = scenario.held
         self._lay_out_setpoints()
@@ -173,7 +171,20 @@ class ClosedLoop:
         native.log_room = native.path_room = 0
         for event in (native.clipped, native.flagged, native.overdriven, native.diverged):
             event.sample = -1
+        self._start_controller()
         self.library.qsdgenLook(native)
+
+    def _start_controller(self) -> None:
+        controller, scenario = self.controller, self.scenario
+        if scenario.bumpless:
+            self.library.qsdgenRead(self.native)
+            commands = scenario.held + self.plant.actuator.origin
+            controller.init_bumpless(self.sensors.tolist(), commands.tolist())
+        else:
+            controller.reset()
+            if scenario.held.any():
+                controller.hold(scenario.held.tolist())
+        controller.set_reference(self.reference_codes(scenario.references))
 
     def _lay_out_setpoints(self) -> None:
         """Give the native loop the changes, and the stretches over which to watch the bound and the path."""

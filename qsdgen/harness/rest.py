@@ -4,9 +4,9 @@ import numpy as np
 
 from qsdgen.certify.claim import Certified
 from qsdgen.common import Array, Counts
+from qsdgen.fixedpoint.unrounded import steady_gains
 from qsdgen.harness.linear import LinearModel
 from qsdgen.harness.plant import Plant, wire
-from qsdgen.harness.unrounded import steady_gains
 
 _NEWTON_STEPS = 60
 _CONVERGED = 1e-6

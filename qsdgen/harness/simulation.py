@@ -46,6 +46,7 @@ def simulate(
     load: ArrayLike | None = None,
     clock: float | None = None,
     held: ArrayLike | None = None,
+    bumpless: bool = False,
     parameters: Mapping[str, float] | None = None,
     plant: Spec | PlantFunction | None = None,
     target: str = "host",
@@ -61,6 +62,7 @@ def simulate(
     lines join the rows. The default duration then counts from the last change.
     `clock` is the time since the last sample when the run begins; by default a sample is due at once.
     `held` is the command that acts until the first new one arrives; by default the operating one.
+    `bumpless` starts the controller from the readings at `start` and from `held`, which no claim covers.
     `parameters` gives values by name, and the rest are nominal. "timing.clock" names the clock's error.
     `plant` replaces the certified plant, by another spec's or by dx/dt = plant(t, x, u). To a function
     no disturbance is added, and a load only if one is given.
@@ -93,6 +95,8 @@ def simulate(
         lead=float(lead),
     )
     place = target if port is None else "port"
+    if place != "host" and bumpless:
+        raise InputError("a bumpless start can be simulated only on the host: leave out the target or port")
     if place != "host" and any(held_memory(certified.program, scenario.held.tolist())):
         raise InputError(
             "held cannot be given here: only on the host can a controller start with a past command"
@@ -110,7 +114,7 @@ def simulate(
         seen = scenario.schedule.before(-(-last // loop.cuts))
         if seen.last_change < scenario.schedule.last_change:
             adjustments.append("the run ended before the schedule's last change")
-        scenario = replace(scenario, schedule=seen)
+        scenario = replace(scenario, schedule=seen, bumpless=bool(bumpless))
         loop.begin(scenario, "RANDOM", int(seed))
         _record(loop, last, trace)
         progress(f"simulating {duration:.6g} s on {port or target}")
@@ -271,7 +275,11 @@ def _reasons_outside(loop: ClosedLoop) -> list[str]:
         when = f"{loop.time(int(scenario.schedule.samples[1]) * loop.cuts):.6g} s"
         how = f"changed at {when}" if spec.setpoint_rate is None else "moved faster than tracking.rate"
         reasons.append(f'a setpoint {how}, which only a build with tracking.changes = "any" covers')
-    if scenario.held.any():
+    if scenario.bumpless:
+        reasons.append(
+            "the controller started bumpless, and the claim is about one that is freshly initialised"
+        )
+    elif scenario.held.any():
         where = "their operating counts" if plant.actuator_zero.any() else "zero"
         reasons.append(f"the actuators did not begin at {where}")
     return reasons

@@ -19,7 +19,7 @@ SENSOR_OUT_OF_RANGE = 1
 ACTUATOR_SATURATED = 2
 MEMORY_SATURATED = 4
 SETPOINT_OUT_OF_RANGE = 8
-"""Returned where the references are set, and never by a step."""
+"""Returned where the references are set or the program takes over, and never by a step."""
 
 RowRounding = Literal["toward-zero", "nearest"]
 
@@ -75,6 +75,38 @@ class Row:
 
 
 @dataclass(frozen=True)
+class Takeover:
+    """A second way to start, from the present readings and commands of a running plant. No claim covers it.
+
+    Both are clamped to their ranges, and the rows are evaluated. Here the operands are numbered over the
+    sensors and then the commands, and no row reads another.
+    """
+
+    rows: tuple[Row, ...]
+    sources: tuple[int, ...]
+    """For each reference and then each word of memory, the index of the row at whose value it starts."""
+
+
+def _largest_sum(row: Row, operands: tuple[Signal, ...]) -> int:
+    return sum(abs(coefficient) * operands[number].magnitude for number, coefficient in row.terms)
+
+
+def _row_faults(row: Row, operands: tuple[Signal, ...], count: int, flags: tuple[int, ...]) -> list[str]:
+    """The row may read the first `count` of the operands, and set one of these flags."""
+    name, numbers = row.signal.name, [number for number, _ in row.terms]
+    found = [] if row.flag in flags else [f"{name} has an unknown status flag"]
+    if len(set(numbers)) != len(numbers) or not all(0 <= number < count for number in numbers):
+        found.append(f"{name} reads a signal twice or before it exists")
+    elif not all(0 < abs(coefficient) < 2**31 for _, coefficient in row.terms):
+        found.append(f"{name} has a coefficient that is zero or does not fit 32 bits")
+    elif not 0 <= row.shift <= row.bits - 2 or (
+        _largest_sum(row, operands) + 2**row.shift >= 2 ** (row.bits - 1)
+    ):
+        found.append(f"the {row.bits}-bit accumulator of {name} can overflow")
+    return found
+
+
+@dataclass(frozen=True)
 class Program:
     """See the module's description."""
 
@@ -84,6 +116,7 @@ class Program:
     rows: tuple[Row, ...]
     commands: tuple[int, ...]
     updates: tuple[int, ...]
+    takeover: Takeover | None = None
 
     @cached_property
     def signals(self) -> tuple[Signal, ...]:
@@ -127,7 +160,7 @@ class Program:
 
     @property
     def fingerprint(self) -> int:
-        """32 bits that tell this arithmetic from another program's. Labels play no part."""
+        """32 bits that tell this step from another program's. Labels and the takeover play no part."""
         ranges = [(signal.low, signal.high) for signal in self.signals]
         rows = [(row.terms, row.shift, row.rounding, row.flag) for row in self.rows]
         text = repr((len(self.sensors), ranges, rows, self.commands, self.updates))
@@ -138,8 +171,7 @@ class Program:
 
     def largest_sum(self, row: Row) -> int:
         """The largest magnitude that any partial sum of a row can have."""
-        signals = self.signals
-        return sum(abs(coefficient) * signals[operand].magnitude for operand, coefficient in row.terms)
+        return _largest_sum(row, self.signals)
 
     def faults(self) -> list[str]:
         """Each way in which this program is ill-formed or could overflow; empty for a sound one."""
@@ -154,17 +186,7 @@ class Program:
             elif not -(2**31) <= signal.low_code <= signal.high_code < 2**31:
                 found.append(f"the codes of {signal.name} do not fit 32 bits")
         for number, row in enumerate(self.rows, self.first_row):
-            name, operands = row.signal.name, [operand for operand, _ in row.terms]
-            if row.flag not in (0, ACTUATOR_SATURATED, MEMORY_SATURATED):
-                found.append(f"{name} has an unknown status flag")
-            if len(set(operands)) != len(operands) or not all(0 <= operand < number for operand in operands):
-                found.append(f"{name} reads a signal twice or before it exists")
-            elif not all(0 < abs(coefficient) < 2**31 for _, coefficient in row.terms):
-                found.append(f"{name} has a coefficient that is zero or does not fit 32 bits")
-            elif not 0 <= row.shift <= row.bits - 2 or (
-                self.largest_sum(row) + 2**row.shift >= 2 ** (row.bits - 1)
-            ):
-                found.append(f"the {row.bits}-bit accumulator of {name} can overflow")
+            found += _row_faults(row, signals, number, (0, ACTUATOR_SATURATED, MEMORY_SATURATED))
         if not all(self.first_row <= number < len(signals) for number in self.commands):
             found.append("a command is not the result of a row")
         if len(self.updates) != len(self.memory) or not all(0 <= k < len(signals) for k in self.updates):
@@ -173,4 +195,18 @@ class Program:
             for word, source in zip(self.memory, self.updates, strict=True):
                 if signals[source].low < word.low or signals[source].high > word.high:
                     found.append(f"{word.name} cannot hold {signals[source].name}")
+        return found or [f"in the bumpless start, {fault}" for fault in self._takeover_faults()]
+
+    def _takeover_faults(self) -> list[str]:
+        if self.takeover is None:
+            return []
+        rows, sources = self.takeover.rows, self.takeover.sources
+        inputs, state = self.sensors + self.actuators, self.references + self.memory
+        if len(sources) != len(state) or set(sources) != set(range(len(rows))):
+            return ["the rows do not match the references and the memory"]
+        flags = (MEMORY_SATURATED, SETPOINT_OUT_OF_RANGE)
+        found = [fault for row in rows for fault in _row_faults(row, inputs, len(inputs), flags)]
+        for word, source in zip(state, sources, strict=True):
+            if not word.low <= rows[source].signal.low <= 0 <= rows[source].signal.high <= word.high:
+                found.append(f"{word.name} cannot hold its row, or that row's range does not hold zero")
         return found

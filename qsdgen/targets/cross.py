@@ -131,7 +131,7 @@ def build_image(
             _link_with_zig(compiler, [*_LIKE_GCC, *arguments])
         else:
             compiler.run("-nostdlib", *arguments, "-lgcc")
-        return _read_image(elf, target)
+        return _read_image(elf, target, name)
 
 
 def _link_with_zig(compiler: Compiler, arguments: list[Argument]) -> None:
@@ -142,16 +142,20 @@ def _link_with_zig(compiler: Compiler, arguments: list[Argument]) -> None:
         compiler.run(*arguments)
 
 
-def _read_image(path: Path, target: str) -> Image:
+def _read_image(path: Path, target: str, name: str) -> Image:
+    """The flash leaves out the bumpless start, which a linker drops from firmware that does not call it."""
     with path.open("rb") as stream:
         elf = ELFFile(stream)
         loaded = [section for section in elf.iter_sections() if section["sh_flags"] & SH_FLAGS.SHF_ALLOC]
         stored = {s["sh_addr"]: s.data() for s in loaded if s["sh_type"] != "SHT_NOBITS" and s["sh_size"]}
         (table,) = (section for section in elf.iter_sections() if isinstance(section, SymbolTableSection))
+        optional = sum(
+            symbol["st_size"] for symbol in table.get_symbol_by_name(f"{name}_init_bumpless") or ()
+        )
         return Image(
             target=target,
             sections=stored,
             symbols={symbol.name: symbol["st_value"] for symbol in table.iter_symbols()},
-            flash=sum(map(len, stored.values())),
+            flash=sum(map(len, stored.values())) - optional,
             ram=sum(section["sh_size"] for section in loaded if section["sh_flags"] & SH_FLAGS.SHF_WRITE),
         )

@@ -5,6 +5,7 @@
 typedef struct {
     int64_t size; /* of its state, in bytes */
     void (*init)(void *state);
+    int32_t (*take_over)(void *state, const int32_t *sensors, const int32_t *commands); /* or null */
     int32_t (*refer)(void *state, const int32_t *references); /* its status, or -1 if it gives none */
     int32_t (*step)(void *state, const int32_t *sensors, int32_t *commands);
     void (*peek)(const void *state, int32_t *memory);
@@ -109,6 +110,7 @@ typedef struct {
 /* No name has an underscore, so none can be that of a generated function. */
 const Controller *qsdgenController(void);
 void qsdgenLook(Loop *loop);
+void qsdgenRead(Loop *loop);
 void qsdgenBeginTick(Loop *loop);
 void qsdgenEndTick(Loop *loop);
 void qsdgenAdvance(Loop *loop, int64_t ticks, int64_t steps);

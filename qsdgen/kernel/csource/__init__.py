@@ -14,8 +14,8 @@ In the order of reading:
 | `extras` | the numbers in the folder's other files |
 
 It assumes a conforming compiler, with no macro defined from outside but the compiler's own, NAME_COMPACT
-and NAME_PORTABLE; and a caller who calls `init` first, passes arrays of the right lengths that lie outside
-the state, and does not write to the state.
+and NAME_PORTABLE; and a caller who calls `init` or `init_bumpless` first, passes arrays of the right lengths
+that lie outside the state, and does not write to the state.
 """
 
 import re

@@ -1,10 +1,12 @@
-"""Proves that the three public functions are the program, by induction over the calls.
+"""Proves that the public functions are the program, by induction over the calls.
 
 The state **represents** the program's references and memory when each member holds its signal, and each
 ring of length L at position p holds word i of its chain (0 the newest) in element (p + L - 1 - i) mod L,
 with 0 <= p < L.
 
 - `init` writes 0 to every member and element, so the state represents the program's start.
+- `init_bumpless` is run on any inputs of the C types. It writes 0 to each position, and to every other
+  member and element the value of its word's row, which is within that word's range.
 - `set_reference` and `step` are run from any state that represents some values, each within its signal's
   range, and on any inputs of the C type. What they leave must be the very symbolic values that the
   program's definition gives. Those are within range again, as `Program.faults` has shown.
@@ -38,7 +40,15 @@ from qsdgen.kernel.csource.values import (
     combination,
     outside,
 )
-from qsdgen.kernel.program import SENSOR_OUT_OF_RANGE, SETPOINT_OUT_OF_RANGE, Program, Row, Signal
+from qsdgen.kernel.program import (
+    ACTUATOR_SATURATED,
+    SENSOR_OUT_OF_RANGE,
+    SETPOINT_OUT_OF_RANGE,
+    Program,
+    Row,
+    Signal,
+    Takeover,
+)
 
 
 @dataclass
@@ -128,6 +138,22 @@ def _row(call: Call, row: Row, values: dict[int, Sum]) -> Sum:
     return call.algebra.quotient(dividend, row.shift, truncates, (low, high))
 
 
+def _init_bumpless(name: str, program: Program, takeover: Takeover, header: Header) -> Call:
+    call, inputs = _init(header), []
+    for kind, signals, flag in (
+        ("sensor", program.sensors, SENSOR_OUT_OF_RANGE),
+        ("actuator", program.actuators, ACTUATOR_SATURATED),
+    ):
+        array = Variable(f"{name}_{kind}s", header.typedefs[f"{name}_{kind}_t"], len(signals), writable=False)
+        inputs += _counts(call, array, signals, flag)
+    results = [_row(call, row, dict(enumerate(inputs))) for row in takeover.rows]
+    for member, variable in zip(header.members, call.members, strict=True):
+        if member.role in ("word", "ring"):  # At position 0, a ring holds its chain from the oldest word on.
+            for index, number in enumerate(reversed(member.words)):
+                call.after[variable, index] = results[takeover.sources[number - len(program.sensors)]]
+    return call
+
+
 def _set_reference(name: str, program: Program, header: Header) -> Call:
     call = Call()
     state, kind = _AnyState(call, program, header), header.typedefs[f"{name}_sensor_t"]
@@ -204,6 +230,8 @@ def verify_forms(forms: list[Form], name: str, program: Program, header: Header)
     calls = {"step": _step(name, program, header), "init": _init(header)}
     if program.references:
         calls["set_reference"] = _set_reference(name, program, header)
+    if program.takeover is not None:
+        calls["init_bumpless"] = _init_bumpless(name, program, program.takeover, header)
     for form in forms:
         for role, call in calls.items():
             _verify_call(call, form.functions[role], form, name, header, len(program.signals))

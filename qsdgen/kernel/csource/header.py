@@ -43,6 +43,9 @@ def _narrowest_type(signals: Iterable[Signal]) -> str:
 def _signatures(name: str, program: Program, format_1: bool) -> dict[str, str]:
     state, status = f"{name}_state_t *{name}_state", f"{name}_status_t"
     signatures = {"init": f"void {name}_init({state})"}
+    if program.takeover is not None:
+        present = f"const {name}_sensor_t {name}_sensors[], const {name}_actuator_t {name}_actuators[]"
+        signatures["init_bumpless"] = f"{status} {name}_init_bumpless({state}, {present})"
     if program.references:
         result = "void" if format_1 else status
         signatures["set_reference"] = (
