@@ -12,6 +12,7 @@ from qsdgen.audit import check_for_user
 from qsdgen.certify.record import Record
 from qsdgen.common import Array, Progress, silent
 from qsdgen.model import design
+from qsdgen.model.performance import Performance
 from qsdgen.spec.reader import SpecSource, load_spec
 from qsdgen.spec.types import Spec
 from qsdgen.views.summaries import design_summary, record_summary
@@ -55,6 +56,7 @@ class Build:
         self.settle_time: float = claim.settle_time
         self.ripple: float = record.certified.ripple
         self.budget: dict[str, Array] = dict(record.budget)
+        self.performance: Performance | None = record.performance
         self.worst_seen: Array | None = None if hunt is None else hunt.worst
 
     def simulate(

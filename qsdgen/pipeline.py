@@ -35,9 +35,11 @@ from qsdgen.errors import ClaimError, InfeasibleError
 from qsdgen.fixedpoint.quantize import meets_goals, quantize
 from qsdgen.fixedpoint.takeover import with_takeover
 from qsdgen.harness.hunt import Hunt, hunt
+from qsdgen.harness.performance import measure_performance
 from qsdgen.model.design import Design
 from qsdgen.spec.types import Spec
 from qsdgen.targets.toolchain import host_compiler
+from qsdgen.views.performance import overshoot_notices
 
 _TIE = 1.05
 """Estimates this close to the best are told apart by their proofs."""
@@ -298,6 +300,17 @@ def _baseline(spec: Spec, progress: Progress) -> Record | None:
         return None
 
 
+def _design_json(record: Record) -> str:
+    return json.dumps(record_to_dict(record), indent=1, allow_nan=False) + "\n"
+
+
+def _measured(record: Record, sources: dict[str, str]) -> Record:
+    """The record, with the figures of its compiled C."""
+    performance = measure_performance(record.certified, sources)
+    notices = overshoot_notices(record.certified.spec, performance)
+    return replace(record, performance=performance, design=_told(record.design, notices))
+
+
 def build_folder(spec: Spec, folder: str | PathLike[str], progress: Progress = silent) -> Written:
     """The main job. The folder changes only once everything has been proved, checked and run."""
     from qsdgen.report.page import render_report  # matplotlib is slow to import, and only this needs it
@@ -308,7 +321,7 @@ def build_folder(spec: Spec, folder: str | PathLike[str], progress: Progress = s
     with _repeatable(), tempfile.TemporaryDirectory(prefix="qsdgen-") as scratch:
         record, draft = _certify(spec, progress), Path(scratch)
         files = render_source(record.certified) | render_library(record.certified)
-        files[FILE_NAME] = json.dumps(record_to_dict(record), indent=1, allow_nan=False) + "\n"
+        files[FILE_NAME] = _design_json(record)
         for name, text in files.items():
             storage.write_file(draft / name, text)
         progress("checking the proof")
@@ -318,6 +331,8 @@ def build_folder(spec: Spec, folder: str | PathLike[str], progress: Progress = s
             raise ClaimError(
                 f"the compiled C failed validation, so nothing was written: {'; '.join(seen.faults)}"
             )
+        record = _measured(record, sources)
+        files[FILE_NAME] = _design_json(record)
         baseline = _baseline(record.design.spec, progress)
         progress("writing the report")
         files["report.html"] = render_report(record, sources, seen, baseline)

@@ -28,6 +28,7 @@ from qsdgen.kernel.program import Program
 from qsdgen.kernel.stored import problem_from_data, problem_to_data
 from qsdgen.kernel.theorem import Multipliers
 from qsdgen.model.design import Design, Margins, Tolerances
+from qsdgen.model.performance import Performance
 from qsdgen.spec.reader import load_spec
 from qsdgen.spec.types import Spec
 from qsdgen.spec.writer import spec_to_dict
@@ -41,6 +42,7 @@ _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "rest_offset": None,
     "controller": {},
     "tolerances": None,
+    "performance": None,
 }
 """What each key stands for in a folder of format 1."""
 
@@ -58,6 +60,8 @@ class Record:
     """For each state, the proof that gave its bound, such as "sums" or "ellipsoid"."""
     version: str | None = VERSION
     """Of the qsdgen that wrote it; None in format 1."""
+    performance: Performance | None = None
+    """What a build measured on its compiled C."""
 
     @property
     def ellipsoid(self) -> Ellipsoid | None:
@@ -113,6 +117,7 @@ def result_to_dict(record: Record) -> dict[str, Any]:
         "ripple": record.certified.ripple,
         "proofs": list(record.proofs),
         "budget": {name: parts.tolist() for name, parts in record.budget.items()},
+        "performance": record.performance and json.loads(json.dumps(asdict(record.performance))),
     }
 
 
@@ -197,6 +202,7 @@ def record_from_dict(data: dict[str, Any]) -> Record:
         {name: np.array(parts) for name, parts in typed(dict[str, list[float]], data, "budget").items()},
         typed(tuple[str, ...], data, "proofs"),
         None if first_format else typed(str, data, "version"),
+        typed(Performance | None, data, "performance") if "performance" in data else None,
     )
 
 

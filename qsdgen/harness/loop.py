@@ -129,7 +129,7 @@ class ClosedLoop:
         self._following_tick = self._attach("following_tick", np.zeros(len(tracked)))
         self._queue = self._attach("queue", np.zeros((native.depth, m)))
         self._due = self._attach("due", np.zeros(native.slots))
-        self._load = self._attach("load", np.zeros(q))
+        self.load = self._attach("load", np.zeros(q))
         vector = self._attach("vector", np.zeros(n + m + q))
         self.x, self.applied = vector[:n], vector[n : n + m]
         self.sensors = self._attach("sensors", np.zeros(p))
@@ -158,7 +158,7 @@ class ClosedLoop:
             self._member = scenario.member
             for field, values in self._dynamics.member_fields(scenario.member).items():
                 self._attach(field, values)
-        self.x[:], self._load[:] = scenario.start, scenario.load
+        self.x[:], self.load[:] = scenario.start, scenario.load
         self.applied[:] = self._queue[:] = scenario.held
         self._lay_out_setpoints()
         self._worst[:], self.peak[:], self._dwells[:], self._due[:] = 0, 0, 0, -1

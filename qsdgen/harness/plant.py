@@ -12,7 +12,7 @@ from qsdgen.common import Array
 from qsdgen.harness.equations import is_linear
 from qsdgen.harness.linear import LinearModel
 from qsdgen.kernel.problem import Converter
-from qsdgen.spec.evaluate import linearise
+from qsdgen.spec.evaluate import evaluate, linearise
 from qsdgen.spec.types import Spec
 
 CLOCK = "timing.clock"
@@ -84,6 +84,14 @@ class Plant:
     def inputs(self, counts: Array) -> Array:
         """The absolute values that the actuators apply at these counts."""
         return self.actuator_zero + counts * self.actuator.step
+
+    def readings(self, member: Array, x: Array, counts: Array) -> Array:
+        """The sensors' true, absolute values. Each array has a row for each instant."""
+        spec, states, inputs = self.spec, self.centre + x, self.inputs(counts)
+        if spec.equations is None:
+            return states @ spec.C.T + (inputs - spec.operating_input) @ spec.D.T
+        calm = np.zeros((len(spec.load), len(x)))
+        return evaluate(spec.equations, states.T, inputs.T, calm, member[:-1])[1].T
 
     @np.errstate(all="ignore")
     def linearised(self, member: Array, point: Array | None = None) -> LinearModel:

@@ -26,6 +26,7 @@ from qsdgen.spec.types import EquationText, Spec
 from qsdgen.targets.sources import Sources
 from qsdgen.views import loop as loop_view
 from qsdgen.views import scope
+from qsdgen.views.performance import performance_table
 
 _MOST_CELLS = 1_500_000
 """Periods times signals in one trace, which keeps it near 120 MB."""
@@ -150,6 +151,7 @@ def render_report(record: Record, sources: Sources, hunt: Hunt, baseline: Record
         plant_phrase=scope.plant_phrase(spec),
         equations=spec.plant_text if isinstance(spec.plant_text, EquationText) else None,
         plant_table=loop_view.plant_table(spec),
+        performance_table=performance_table(spec, record.performance),
         gain_table=loop_view.state_gain_table(design),
         controller_facts=loop_view.controller_facts(design),
         costliest=design.tolerances and loop_view.costliest_text(design.tolerances),

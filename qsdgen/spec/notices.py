@@ -86,6 +86,8 @@ def _not_at_rest(spec: Spec) -> Iterator[str]:
 
 def _at_an_end(spec: Spec) -> Iterator[str]:
     for noun, converter in (("sensor", spec.sensor), ("actuator", spec.actuator)):
+        if noun == "actuator" and spec.saturation_allowed:
+            continue  # as a cold heater's is, which may then stay off for a while
         for index in np.flatnonzero((converter.low == 0) | (converter.high == 0)):
             yield (
                 f"at the operating point, {noun} {index} is at the end of its range "

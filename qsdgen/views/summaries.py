@@ -19,6 +19,7 @@ from qsdgen.views.loop import (
     state_gain_table,
     tolerance_facts,
 )
+from qsdgen.views.performance import HEADING, performance_table
 from qsdgen.views.scope import scope_text
 
 if TYPE_CHECKING:
@@ -45,18 +46,24 @@ def _margin_facts(design: Design) -> Facts:
     ]
 
 
-def _claim_facts(record: Record) -> Facts:
-    spec, claim, state = record.certified.spec, record.certified.claim, limiting_state(record)
-    since = ", from the last change of setpoint" if spec.changes_any else ""
-    facts = [
-        ("settle time", f"{rounded_up(claim.settle_time)} s{since}"),
-        ("ripple", f"{rounded_up(record.certified.ripple)} of scale, in {spec.states[state]}"),
-    ]
-    if claim.following_error is not None:
-        for sensor, error in zip(spec.tracked, claim.following_error, strict=True):
-            name, unit = spec.sensor_labels[sensor]
-            facts.append(("following error", f"{rounded_up(error)} {unit}".rstrip() + f" in {name}"))
+def _following_facts(record: Record, seen: Array | None) -> Facts:
+    spec, claimed, facts = record.certified.spec, record.certified.claim.following_error, []
+    for k, error in enumerate(() if claimed is None else claimed):
+        name, unit = spec.sensor_labels[spec.tracked[k]]
+        worst = "" if seen is None else f"; worst seen {seen[k]:.4g}"
+        facts.append(("following error", f"{rounded_up(error)} {unit}".rstrip() + f" in {name}{worst}"))
     return facts
+
+
+def _claim_facts(record: Record, following_seen: Array | None = None) -> Facts:
+    spec, claim, state = record.certified.spec, record.certified.claim, limiting_state(record)
+    since = " from the last change of setpoint" if spec.changes_any else ""
+    meaning = ", until the bound holds in the worst case; not the time to 2%"
+    return [
+        ("settle time", f"{rounded_up(claim.settle_time)} s{since}{meaning}"),
+        ("ripple", f"{rounded_up(record.certified.ripple)} of scale, in {spec.states[state]}"),
+        *_following_facts(record, following_seen),
+    ]
 
 
 def _bounds(record: Record, worst: Array | None, *, judged: bool = True) -> Table:
@@ -120,7 +127,9 @@ def record_summary(record: Record, hunt: "Hunt | None" = None) -> Summary:
     spec, design = record.certified.spec, record.design
     largest = [(cause, share) for cause, share in list(causes(record).items())[:3] if share > 0.01]
     shares = ", ".join(f"{cause_text(cause)} {share:.0%}" for cause, share in largest)
-    facts = [*_claim_facts(record), ("limited by", shares), *tolerance_facts(design), *_margin_facts(design)]
+    facts = _claim_facts(record, None if hunt is None else hunt.following)
+    facts += [("limited by", shares), *tolerance_facts(design), *_margin_facts(design)]
+    measured = performance_table(spec, record.performance)
     if hunt is not None:
         facts.append(("limit cycle", _limit_cycle(record, hunt)))
         facts.append(("tested in", f"{hunt.runs} runs of the compiled C, {hunt.steps} steps"))
@@ -131,6 +140,8 @@ def record_summary(record: Record, hunt: "Hunt | None" = None) -> Summary:
         _bounds(record, None if hunt is None else hunt.worst),
         Table(None, facts),
         scope_text(spec),
+        measured and HEADING,
+        measured,
         "" if hunt is None else _shaped_hint(record),
         remarks("notice", design.notices),
     )
@@ -160,8 +171,14 @@ def run_summary(record: Record, run: "Run") -> Summary:
     )
     table = _bounds(record, run.worst, judged=run.verdict in ("held", "broken"))
     plant = f"with {parameter_text(run.parameters)}" if run.parameters else ""
+    following = [] if run.following_seen is None else _following_facts(record, run.following_seen)
     return Summary(
-        f"{title}\n{plant}".strip(), table, remarks("fault", run.faults), remarks("note", run.notes), verdict
+        f"{title}\n{plant}".strip(),
+        table,
+        _facts_table(following),
+        remarks("fault", run.faults),
+        remarks("note", run.notes),
+        verdict,
     )
 
 
