@@ -20,6 +20,7 @@ from qsdgen.kernel.family.envelope import Envelope
 from qsdgen.kernel.family.expansion import SingularityError
 from qsdgen.kernel.family.loop import Loop
 from qsdgen.kernel.family.period import MOST_GAPS, Flow
+from qsdgen.kernel.family.polynomial import constant
 from qsdgen.kernel.family.responses import Responses
 from qsdgen.kernel.lyapunov import spectral_radius
 
@@ -29,10 +30,11 @@ _SETTLED_SHARE = 0.025
 """What the polynomials' errors may add to a bound."""
 _ROOM_SHARE = 0.3
 """How much they may take of the room that a signal has left below its limit."""
-_SAG = 4e-3
+_SAG = 1e-2
 """The share of a bound that the remainder between the grid's instants may take."""
 _NONLINEAR_SHARE = 0.05
 """Of a bound. Past this, sharp sources are worth their time."""
+_MANY_GAPS = 12
 _MOST_SHARP = 8
 _LEAST_MASS = 1e-9
 
@@ -206,16 +208,16 @@ def best_lattice(basis: Basis, known: dict[Term, float]) -> tuple[int, ...]:
 
 def _gaps(flow: Flow, entry: Array, allowed: Array) -> tuple[int, ...] | None:
     """The longest gaps whose sag is `allowed` when xi has the sizes `entry`; None if there are too many."""
-    gaps, place, curvature = list[int](), Fraction(0), flow.squared
+    gaps, place, halfway = list[int](), Fraction(0), constant(flow.basis, np.eye(len(entry)))
     while place < 1:
         if len(gaps) == MOST_GAPS // 2:
             return None
-        bend, level = curvature.magnitude @ entry, place.denominator.bit_length() - 1
+        bend, level = flow.curvature(halfway).magnitude @ entry, place.denominator.bit_length() - 1
         while level < flow.finest and not np.all(flow.sag(level, bend)[: len(allowed)] <= allowed):
             level += 1
         gaps.append(level)
         place += Fraction(1, 2**level)
-        curvature = flow.step(level) @ curvature
+        halfway = flow.step(level + 1) @ halfway
     return tuple(gaps)
 
 
@@ -227,6 +229,8 @@ def best_levels(responses: Responses) -> tuple[tuple[int, ...], ...]:
         allowed = _SAG * np.maximum(bounds, 0.05 * bounds.max())
         for _ in range(200):
             if gaps := _gaps(stretch.flow, entry, allowed):
+                # On a stiff plant, half of many gaps are not worth their time.
+                gaps = (len(gaps) > _MANY_GAPS and _gaps(stretch.flow, entry, 4 * allowed)) or gaps
                 break
             allowed = allowed * 2
         levels.append(gaps or (0,))
@@ -255,13 +259,15 @@ def weightiest_sources(responses: Responses, least: float = 0.0) -> tuple[int, .
     state = peaks[points].reshape(-1, problem.n).max(axis=0)
     commands = peaks[loop.watched.span("commands")].reshape(-1, problem.m).max(axis=0)
     deviations = np.concatenate([state * loop.scale, commands * problem.actuator.step, problem.disturbance])
-    gain = responses.kernel[: problem.n, :, responses.varying.span("injections")].sum(axis=1)[:, : problem.n]
+    by_input, n = responses.kernel[: problem.n].sum(axis=1), problem.n
+    per_rate = (1 if problem.discrete else problem.period) / loop.scale
+    by_rates = by_input[:, responses.varying.span("injections")][:, :n] * per_rate
+    gain = np.hstack([by_rates, by_input[:, responses.varying.span("readings")] * loop.per_sensor_error])
     for share in 0.5 ** np.arange(12):
         with suppress(SingularityError):
             sizes = expansion.source_ranges(share * deviations).max(axis=1)
-            effects = expansion.effects.magnitude[: problem.n] * sizes / loop.scale[:, None]
-            weights = (gain @ effects / state[:, None]).max(axis=0)
-            if share == 1 and weights.sum() * (1 if problem.discrete else problem.period) <= least:
+            weights = (gain @ (expansion.effects.magnitude * sizes) / state[:, None]).max(axis=0)
+            if share == 1 and weights.sum() <= least:
                 return ()
             ranked = np.argsort(-weights, kind="stable")[:_MOST_SHARP]
             return tuple(sorted(int(k) for k in ranked if weights[k] > max(0.02 * weights.max(), 1e-100)))

@@ -40,7 +40,7 @@ _SURELY_SHARP = 0.5
 _MOST_ATTEMPTS = 10
 _NOT_CONVERGING = 1e3
 """At this looseness, the responses say nothing about the true ones."""
-_CUTS_FOR_NONLINEARITY = 3
+_CUTS_FOR_NONLINEARITY = 4
 """How deep to cut a cell whose polynomials are good, but whose nonlinear sources are too large."""
 
 
@@ -82,6 +82,11 @@ class _Attempt:
     @property
     def looseness(self) -> float:
         return max(self.in_bounds, self.in_room)
+
+    @property
+    def is_telling(self) -> bool:
+        """Whether the polynomials are good enough that a proof which fails with them would fail with any."""
+        return self.in_room <= 1 and self.in_bounds <= 8
 
 
 class Refiner:
@@ -173,8 +178,15 @@ class Refiner:
             loose = last.looseness if for_room else max(last.in_bounds, last.in_room / 4)
             if not for_room:  # the dearer an attempt, the less a few percent are worth
                 loose /= min(3.0, 1 + 3 * self.work / _WORK)
-            if loose < 20 and self.work > _WORK:
+            if loose < 20 and last.in_room <= 1 and self.work > _WORK:
                 break
+            if (
+                loose > 1
+                and last.is_telling
+                and last.cell.sharp
+                and isinstance(_envelope(last.responses), ClaimError)
+            ):
+                break  # the cell must be cut, and more terms would be wasted on it
             cell = self._finer(last, known, more_terms=loose > 1)
             is_richer = (
                 bool(set(cell.terms) - set(last.cell.terms))
@@ -215,7 +227,7 @@ class Refiner:
     def _hardest(self, box: Box, known: dict[Term, float], last: _Attempt | None) -> int:
         """The variable to cut."""
         places = variables(box)
-        if last and last.looseness <= 1:  # the one that moves the rest point most
+        if last and last.is_telling:  # the one that moves the rest point most
             return int(choices.influences(last.responses.loop).argmax())
         if known and np.isfinite(list(known.values())).all():  # the one whose high degrees weigh most
             return int(
@@ -240,7 +252,7 @@ class Refiner:
                 self._radius_at(box, point)
         found = Proved(last.cell, [outcome]) if last and isinstance(outcome, Envelope) else None
         may_cut = count and self.cells < MOST_CELLS and self.work < (_WORK if found else _MOST_WORK)
-        if last and (last.in_bounds <= 3 if found else last.looseness <= 1):
+        if last and (last.in_bounds <= 3 if found else last.is_telling):
             # The polynomials are not to blame. But a source's range is the worst over the cell, so a cut may
             # help.
             loop, spare_cuts = last.responses.loop, spare_cuts - 1
@@ -249,10 +261,9 @@ class Refiner:
                 may_cut and not found and spare_cuts >= 0 and has_room and choices.influences(loop).max() > 0
             )
         if may_cut:
-            variable, like = (
-                self._hardest(box, known, last),
-                last.cell if last and last.looseness <= 1 else None,
-            )
+            variable, like = self._hardest(box, known, last), None
+            if last and last.is_telling:  # half a range needs fewer terms
+                like = replace(last.cell, terms=choices.more_terms(known, len(last.cell.terms) * 3 // 4))
             self.cells += 1
             try:
                 lower, upper = (self.prove(half, like, spare_cuts) for half in halves(box, variable))

@@ -15,7 +15,8 @@ package takes that to be zero.
 What the nonlinear sources add to a reading is its **remainder**, which adds to that sensor's error. What
 they add to a rate is a remainder too, known only by its size. That is cheap, but it forgets the sources'
 signs and how their effects go together. So the witness may name some sources as **sharp**. Each of those acts
-on the plant through generators of its own, and its probes are rows of the loop, bounded from either side.
+on the plant and the readings through generators of its own, and its probes are rows of the loop, bounded from
+either side.
 """
 
 from fractions import Fraction
@@ -80,7 +81,6 @@ class Loop:
         self._windows = sorted({piece.lag for piece in cut if piece.pending})
         self._varying = np.flatnonzero(problem.disturbance)
         self.sharp = list(cell.sharp)
-        self.generators = [channel for piece in cut for channel in self._push_channels(piece)]
 
         self.arithmetic = arithmetic = Arithmetic(program, self.lags)
         signals = program.signals
@@ -90,6 +90,13 @@ class Loop:
         if self.sharp != sorted(set(self.sharp).intersection(range(len(sources)))):
             raise ClaimError("the certificate names nonlinear sources that the equations do not have")
         self.probed = sorted({probe for index in self.sharp for probe in sources[index].probes})
+        # A following error and an uneven sample need a reading's remainder between samples too, as a whole.
+        on_readings = self.anchor.expansion.effects.part(slice(n, None), self.sharp).coefficients.any()
+        self.sharp_in_readings = bool(on_readings) and not (self.movement.following or problem.sample_jitter)
+        """The sharp sources' values at the sample are the last generators, and not in the remainders."""
+        self.generators = [channel for piece in cut for channel in self._push_channels(piece)]
+        self._in_period = len(self.generators)
+        self.generators += map(SourceBounded, range(len(self.sharp) * self.sharp_in_readings))
         self.y = Blocks(
             x=n,
             taps=len(arithmetic.taps),
@@ -175,6 +182,11 @@ class Loop:
         sensors += column(basis, errors) * self._pick("sensor_errors")
         if self._reading_lag:
             sensors += readings.part(slice(None), slice(n, n + problem.m)) @ self._command(self._reading_lag)
+        if self.sharp_in_readings:
+            effects = self.anchor.expansion.effects.part(slice(n, None), self.sharp) * per_step(
+                problem.sensor, basis
+            )
+            sensors += effects @ self._pick("generators").part(slice(self._in_period, None))
         parts = zip(errors, problem.sensor.step.tolist(), strict=True)
         self.per_sensor_error = balls.ceiling(
             [balls.number(1 / (size * Fraction(step))) for size, step in parts]
@@ -207,7 +219,7 @@ class Loop:
             )
             * self._per_scale
         )
-        generators, one = self._pick("generators"), self._pick("one")
+        generators, one = self._pick("generators").part(slice(self._in_period)), self._pick("one")
         if problem.discrete:
             self.period.jump(
                 rates @ stack([[self._pick("x")], [self._command(cut[0].lag)], [generators], [one]])

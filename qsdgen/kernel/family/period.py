@@ -39,7 +39,6 @@ class Flow:
 
     def __init__(self, rate: Polynomial, n: int) -> None:
         self.rate, self.basis = rate, rate.basis
-        self.squared = rate @ rate
         # From this level on, the infinity norm of A times a step is at most 1/2, so the series is short.
         self._short = max(0, math.ceil(math.log2(2 * rate.magnitude[:n, :n].sum(axis=1).max())))
         self.finest = self._short + 8
@@ -67,6 +66,12 @@ class Flow:
     def step(self, level: int) -> Polynomial:
         """exp(R 2^-level)."""
         return self._level(level)[0]
+
+    def curvature(self, halfway: Polynomial) -> Polynomial:
+        """R^2 exp(R s), from exp(R s / 2). As a square, its radius grows with |R| and not with |R|^2, which
+        matters on a stiff plant once the fast modes have died."""
+        speed = self.rate @ halfway
+        return speed @ speed
 
     def sag(self, level: int, curvature: Array) -> Array:
         """How far exp(R s) X strays from its chord over one step, given |R^2 X| <= curvature."""
@@ -137,11 +142,11 @@ class Period:
         mean = stack([[constant(basis, np.zeros((n, n))), means]])
         sizes = np.vstack([forcing.seconds * self.sizes.pick("remainders"), forcing.push_sizes])
 
-        before = constant(basis, np.eye(width))
+        before = halfway = constant(basis, np.eye(width))
         whole, off_mean = np.zeros((2, n, P.shape[1]))  # the integrals so far of |f| and of |f - mean|
         sags, slack, carried = [], [], []
         for level in gaps:
-            curvature, after = flow.squared @ before, flow.step(level) @ before
+            curvature, after = flow.curvature(halfway), flow.step(level) @ before
             f0, f1 = (before @ P).part(x), (after @ P).part(x)
             sag_of_f = flow.sag(level, (curvature @ P).magnitude)[x]
             whole = whole + np.ldexp((f0.magnitude + f1.magnitude) / 2 + sag_of_f, -level)
@@ -151,7 +156,7 @@ class Period:
             slack.append(inflate(inflate(whole) @ sizes))
             carried.append(inflate(np.maximum(before.magnitude, after.magnitude)[x, x] + sags[-1][:, x]))
             self.points.append(after.part(x) @ entry)
-            before = after
+            before, halfway = after, flow.step(level + 1) @ halfway
         self.stretches.append(
             Stretch(
                 flow=flow,

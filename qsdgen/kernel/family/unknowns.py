@@ -28,7 +28,9 @@ class Unknowns(Blocks):
         self._jitter = [each for each in loop.generators if isinstance(each, SwingBounded)]
         self._sharp = [each.source for each in loop.generators if isinstance(each, SourceBounded)]
         self._effects = loop.anchor.expansion.effects.magnitude
-        self._effects[: problem.n, loop.sharp] = 0.0  # these have generators
+        self._effects[: None if loop.sharp_in_readings else problem.n, loop.sharp] = (
+            0.0  # these have generators
+        )
         self._mistiming = Mistiming(loop) if problem.sample_jitter else None
 
     def input_sizes(self, u: Array) -> Array:
