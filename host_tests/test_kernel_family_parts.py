@@ -266,7 +266,7 @@ def test_a_flow_encloses_the_exponential_and_its_sag(terms, A):
     flow = Flow(constant(basis, np.array(A, dtype=float)) * share, 2)
     for level, (t, a) in product((0, 2, 5), ((-1, 0.9), (1, 1.1))):
         rate = balls.matrix(A) * arb(a)
-        end, sag = (rate * 2.0**-level).exp(), flow.sag(level, flow.squared.magnitude)
+        end, sag = (rate * 2.0**-level).exp(), flow.sag(level, (flow.rate @ flow.rate).magnitude)
         assert encloses(flow.step(level), [t], balls.cells(end))
         for s in (0.125, 0.5, 0.75):
             chord = balls.identity(2) * (1 - s) + end * s

@@ -17,10 +17,10 @@ from qsdgen.common import Array, Progress
 from qsdgen.errors import ClaimError
 from qsdgen.kernel import balls
 from qsdgen.kernel.between import most_gaps
+from qsdgen.kernel.checker import has_long_delay
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.ellipsoid import Ellipsoid, EllipsoidProof, system_conditions
 from qsdgen.kernel.exact import Proof, Witness, misplacement
-from qsdgen.kernel.problem import exact_time
 from qsdgen.kernel.program import Program
 from qsdgen.kernel.sampled import Segment, usual_pieces
 from qsdgen.kernel.sums import LONGEST_BLOCK
@@ -28,8 +28,6 @@ from qsdgen.kernel.system import CONSTANTS, System, assemble
 from qsdgen.numerics.linalg import spectral_radius
 from qsdgen.spec.types import Spec
 
-LONGEST_EXACT_DELAY = 12
-"""In periods. The exact proof's cost grows with the cube of the delay, and that by cells only linearly."""
 _SAG = 1.5e-3
 """The share of a bound that the remainder between the grid's instants may take."""
 _MOST_WORK = 2e11
@@ -165,8 +163,7 @@ def _prove_exactly(spec: Spec, program: Program, progress: Progress) -> Certific
 
 
 def _prove(spec: Spec, program: Program, progress: Progress) -> Certificate:
-    latest = exact_time(spec.delay) + exact_time(spec.jitter)
-    by_cells = spec.is_family or latest > LONGEST_EXACT_DELAY * exact_time(spec.period)
+    by_cells = spec.is_family or has_long_delay(spec)
     try:
         return (prove_by_cells if by_cells else _prove_exactly)(spec, program, progress)
     except ClaimError as error:

@@ -21,6 +21,14 @@ from qsdgen.kernel.system import assemble
 
 AnyWitness = Witness | Cut | Cell
 """For the proof of an exact linear plant, or for that of a family."""
+LONGEST_EXACT_DELAY = 12
+"""In periods. The exact proof's cost grows with the cube of the delay, and that by cells only linearly."""
+
+
+def has_long_delay(problem: Problem) -> bool:
+    """Whether only the proof by cells can take the delay."""
+    latest = exact_time(problem.delay) + exact_time(problem.jitter)
+    return latest > LONGEST_EXACT_DELAY * exact_time(problem.period)
 
 
 def longest_period(problem: Problem) -> Fraction:
@@ -74,6 +82,8 @@ def _proved(
         return balls.inflate(bound * problem.scale), balls.inflate(peak * problem.scale), following
     if problem.is_family:
         raise ClaimError("the certificate is for an exact linear plant, which this is not")
+    if has_long_delay(problem):
+        raise ClaimError(f"the certificate is for a delay of at most {LONGEST_EXACT_DELAY} periods")
     pieces = usual_pieces(problem) if witness.pieces is None else witness.pieces
     system = assemble(problem, program, claim.start, pieces)
     proof = Proof(system, witness.levels, witness.block, witness.blocks, witness.ellipsoid)

@@ -12,6 +12,7 @@ from qsdgen.errors import ClaimError
 from qsdgen.kernel.family.anchor import NoRestPointError
 from qsdgen.kernel.family.basis import MOST_TERMS, Basis
 from qsdgen.kernel.family.cells import MOST_CELLS, Box, Cell, Cut, halves, variables
+from qsdgen.kernel.family.effort import assembly_work, walk_work
 from qsdgen.kernel.family.envelope import Envelope
 from qsdgen.kernel.family.expansion import SingularityError
 from qsdgen.kernel.family.loop import Loop
@@ -29,12 +30,6 @@ _WORK = 3e11
 """In multiplications, roughly. Past this much in all, a proof that holds is no longer refined..."""
 _MOST_WORK = 3e12
 """...and past this much, one that does not hold is given up."""
-_STEP_WORK = 4e5
-"""What Python spends on one step of the responses, in the same unit."""
-_NUMBER_WORK = 60
-"""Likewise, on each number that is tallied."""
-_LOOP_WORK = 2e9
-"""Likewise, on assembling a loop of few terms."""
 _SURELY_SHARP = 0.5
 """Sources that might move the state by this share of its peak are made sharp without trying the cheap way."""
 _MOST_ATTEMPTS = 10
@@ -107,15 +102,14 @@ class Refiner:
 
     def loop(self, box: Box, cell: Cell) -> Loop:
         """The kernel's loop for a cell."""
-        self.work += _LOOP_WORK * (1 + (len(cell.terms) / 30) ** 2)
+        self.work += assembly_work(len(cell.terms), sum(map(len, cell.levels)))
         return Loop(self.spec, self.program, box, cell)
 
     def responses(self, box: Box, cell: Cell) -> Responses:
         """The kernel's responses for a cell."""
         loop, terms, steps = self.loop(box, cell), len(cell.terms), cell.block * cell.blocks
         rows, nodes = loop.rows.shape[0] + loop.F.shape[0], math.prod(count + 1 for count in cell.lattice)
-        each_number = terms * (terms * len(loop.entries) / 3 + nodes) + _NUMBER_WORK * (terms + nodes)
-        work = steps * (_STEP_WORK + rows * (loop.y.size + self.spec.n) * each_number)
+        work = walk_work(steps, rows * (loop.y.size + self.spec.n), terms, len(loop.entries), nodes)
         if steps > MOST_STEPS / 2 or work > _MOST_WORK:
             raise MemberError(
                 f"the loop takes about {steps:.2g} periods to settle, too many to prove over these ranges. "

@@ -35,7 +35,9 @@ class SingularityError(ClaimError):
     """The equations are not shown to be smooth in some region."""
 
     def __init__(self, kind: str, place: str, region: str) -> None:
-        what = SINGULARITIES.get(kind, "a number too large for floats")
+        what = SINGULARITIES.get(
+            kind, "a number too large for floats, or one that varies too widely to enclose,"
+        )
         super().__init__(f"{place or 'plant.equations'} may hold {what} {region}")
 
 

@@ -32,6 +32,7 @@ from qsdgen.kernel.channels import Channel, Fixed, SourceBounded, SwingBounded
 from qsdgen.kernel.family.anchor import find_anchor, per_step, unknowns
 from qsdgen.kernel.family.basis import Basis
 from qsdgen.kernel.family.cells import Box, Cell, variables
+from qsdgen.kernel.family.effort import require_room
 from qsdgen.kernel.family.period import Flow, Forcing, Period
 from qsdgen.kernel.family.polynomial import Polynomial, column, constant, enclose, stack
 from qsdgen.kernel.family.taps import Arithmetic, Tap
@@ -108,6 +109,8 @@ class Loop:
             aims=len(self.movement.resting),
             clamps=len(program.rows) if cell.recovery else 0,
         )
+        instants = sum(len(gaps) + 1 for gaps in levels) + 1
+        require_room(4 * basis.size * instants * (n + len(self.probed)) * self.y.size)  # the rows, and copies
         self.entries = np.array([*range(n), *(n + tap.stored for tap in arithmetic.taps)])
         self.ages = np.array([0] * n + [tap.age - 1 for tap in arithmetic.taps])
         """Entry i of [x; taps] is entry `entries[i]` of the core, `ages[i]` steps ago."""

@@ -26,8 +26,23 @@ from qsdgen.kernel.family.basis import Basis
 _ROUNDING = 2.0**-52
 _FEW_TERMS = 10
 _SMALL = 2**15
+_NUMBERS_AT_ONCE = 2**23
 _DENSE = 0.06
 """A matrix with more than this share of nonzero entries multiplies faster as a dense one."""
+
+
+def _collected(basis: Basis, P: Array, Q: Array, times: Callable[[Array, Array], Array]) -> Array:
+    """The product's terms within the basis. A long table of products is gone through in parts."""
+    shape, count = times(P[0], Q[0]).shape, len(basis.left)
+    kept = np.zeros((basis.size, math.prod(shape)))
+    length = max(1, _NUMBERS_AT_ONCE // (P[0].size + Q[0].size + kept.shape[1]))
+    for first in range(0, count, length):
+        part = slice(first, first + length)
+        entries = times(P[basis.left[part]], Q[basis.right[part]])
+        kept += (basis.collect if length >= count else basis.collect[:, part]) @ entries.reshape(
+            len(entries), -1
+        )
+    return kept.reshape(basis.size, *shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +114,7 @@ class Polynomial:
         if not P[1:].any() or not Q[1:].any():  # one is a constant, so nothing is dropped
             kept, dropped = times(P[:1], Q) if not P[1:].any() else times(P, Q[:1]), np.zeros(1)
         else:
-            entries = times(P[basis.left], Q[basis.right])
-            kept = (basis.collect @ entries.reshape(len(entries), -1)).reshape(basis.size, *entries.shape[1:])
+            kept = _collected(basis, P, Q, times)
             dropped = times(np.abs(P), inflate(np.tensordot(basis.dropped, np.abs(Q), 1))).sum(axis=0)
         rounding = (inner + basis.longest_sum + 2) * _ROUNDING * times(self._size, other._size)
         carried = times(self.magnitude, other.radius) + times(self.radius, other._size)

@@ -7,7 +7,9 @@ import numpy as np
 from qsdgen.errors import ClaimError
 from qsdgen.kernel import wiring
 from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.family.basis import MOST_TERMS
 from qsdgen.kernel.family.cells import MOST_CELLS, Cell, Cut, cells, whole_box
+from qsdgen.kernel.family.effort import Effort, assembly_work
 from qsdgen.kernel.family.envelope import Envelope
 from qsdgen.kernel.family.loop import Loop
 from qsdgen.kernel.family.responses import Responses
@@ -30,8 +32,11 @@ def prove_family(
         raise ClaimError(f"the certificate has more than {MOST_CELLS} cells")
     bound = peak = np.zeros(problem.n)
     errors = np.zeros(0 if problem.setpoint_rate is None else len(problem.tracked))
+    effort = Effort()
+    for _, cell in parts:
+        effort.spend(assembly_work(min(len(cell.terms), MOST_TERMS), sum(map(len, cell.levels))))
     for box, cell in parts:
-        responses = Responses(Loop(problem, program, box, cell), start, cell)
+        responses = Responses(Loop(problem, program, box, cell), start, cell, effort)
         envelope, delay = Envelope(responses), 0
         if cell.recovery:
             peak, delay = np.maximum(peak, recover(responses, start, cell.recovery)), cell.recovery.steps

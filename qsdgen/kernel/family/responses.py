@@ -31,6 +31,7 @@ from qsdgen.kernel.channels import SourceBounded, SwingBounded
 from qsdgen.kernel.family.aims import Aims
 from qsdgen.kernel.family.anchor import solve_roughly, unknowns
 from qsdgen.kernel.family.cells import Cell, Recovery
+from qsdgen.kernel.family.effort import Effort, require_room, walk_work
 from qsdgen.kernel.family.loop import Loop
 from qsdgen.kernel.family.polynomial import Multiplier, Polynomial, constant, stack
 from qsdgen.kernel.family.tally import Tally
@@ -78,11 +79,11 @@ class Responses:
     kernel: Array
     """row x lag x varying input: the sum of a response's magnitudes over one block of lags."""
 
-    def __init__(self, loop: Loop, start: Array, cell: Cell) -> None:
+    def __init__(self, loop: Loop, start: Array, cell: Cell, effort: Effort | None = None) -> None:
         usable = cell.block > 0 and cell.block & (cell.block - 1) == 0 and 0 < cell.blocks <= MOST_BLOCKS
         if not (usable and cell.block * cell.blocks + loop.ages.max() <= MOST_STEPS):
             raise ClaimError("the certificate's blocks are not usable")
-        self.loop, self.block = loop, cell.block
+        self.loop, self.block, self._effort = loop, cell.block, effort or Effort()
         y, core, every = loop.y, loop.F.shape[0], np.arange(loop.watched.size)
         points, probes = every[loop.watched.span("points")], every[loop.watched.span("probes")]
         self.bounded = Blocks(
@@ -115,6 +116,9 @@ class Responses:
         self._F, self._closed_rows = loop.closed(loop.F), loop.closed(loop.rows)
         self._lattice = loop.basis.lattice(cell.lattice)
         self._aims: Aims | None = None
+        nodes, count = len(self._lattice[0]), cell.blocks + int(loop.ages.max()) // cell.block + 2
+        require_room(self.bounded.size * count * (nodes + 2 * self.varying.size))  # kept for each block
+        require_room(self.bounded.size * self._columns.size * 4 * (nodes + loop.basis.size))  # tallied
         first_cores = self._first_cores(start_at_zero(loop, start) if loop.problem.sample_jitter else start)
         self.tally = Tally(self._lattice, self.offsets, self.bounded, self._impulses, varying, sharp)
         history = np.repeat(first_cores[:, None], loop.ages.max() + 1, axis=1)
@@ -226,6 +230,9 @@ class Responses:
         # The core of step k is history[:, k % (depth + 1)]. So it is for the steps before 0, too.
         step, last, largest = 0, cell.block * cell.blocks, np.zeros(1)
         while step <= last + depth:
+            self._effort.spend(
+                walk_work(chunk, width * self.bounded.size, terms, len(loop.entries), len(self.tally.nodes))
+            )
             Y, cut_off = np.empty((width, chunk, entries, terms)), np.zeros((width, chunk, core))
             for k in range(step, step + chunk):
                 state = history[:, (k - loop.ages) % (depth + 1), loop.entries]
