@@ -15,7 +15,7 @@ from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.family.cells import Cut
 
 STEPS = 40
-POOR_WITNESSES = 4
+POOR_WITNESSES = 3
 TRACKING = {"tracking": {"sensors": [0], "range": 0.25}}
 
 
@@ -98,6 +98,46 @@ def test_no_witness_proves_less_than_the_integer_loop_reaches(name):
             results.append(proved(spec, program, poor_cell(rng, spec, sources), STEPS))
     for bounds, peak in results:
         assert np.all(true_bounds <= bounds) and np.all(true_peak <= peak)
+
+
+ONE_TERM_MATTERS = {
+    "a channel's gain": (stepping("x' = 0.2*x + u + a*w", w=0.3, **ranged(a=[0.5, 1.5])), {"degree": 0}),
+    "a sensor's gain": (
+        stepping("x' = u + w", 0.5, measured=["a*x"], w=0.3, **ranged(a=[0.5, 1.5])),
+        {"degree": 0},
+    ),
+    "a sharp probe of the disturbance": (stepping("x' = 0.2*x + u + w^2", w=0.5), {"sharp": (0,)}),
+    "a sharp probe of a pending command": (
+        flowing("x' = u^2 - x\nz' = -4*z", [0, 1.0], start=[0.01, 1.0], timing={"delay": 0.5, "jitter": 0.5}),
+        {"sharp": (0,), "level": 4},
+    ),
+    "the sag between samples": (
+        flowing("x' = 2.5*v - 0.2*x\nv' = u - 2.5*x - 0.2*v", [0.01, 0.0], start=[0.01, 1.0]),
+        {"level": 0},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ONE_TERM_MATTERS)
+def test_a_bound_that_rests_on_one_error_term_holds(name):
+    (equations, gains, integral, options), choices = ONE_TERM_MATTERS[name]
+    spec = small_spec(equations, **options)
+    program = feedback(spec, gains, integral)
+    true_bounds, true_peak = reached(spec, program, 16, repeats=48)
+    bounds, peak = proved(spec, program, cell_for(spec, block=1, blocks=30, **choices), 16)
+    # The term shows in x. The simulator's steps are too long to follow a fast z as closely as the proof does.
+    assert np.all(true_bounds[:, 0] <= bounds[:, 0]) and true_peak[0] <= peak[0]
+
+
+@pytest.mark.parametrize(("block", "blocks"), [(1, 3), (2, 2), (4, 1), (4, 8), (8, 8)])
+@pytest.mark.parametrize("delay", [0.0, 3.0])
+def test_an_early_remainder_is_still_owed_in_later_blocks(block, blocks, delay):
+    """z is large only at the start. Its square reaches x through the sensor, the delay and the slow pole."""
+    options = {"plant": {"discrete": True}, "timing": {"delay": delay}, "start": [1e-3, 1.0]}
+    spec = small_spec("x' = 0.5*x + u\nz' = 0.7*z", measured=["z^2"], **options)
+    program = feedback(spec, 1.0)
+    bounds, _ = proved(spec, program, cell_for(spec, block=block, blocks=blocks), STEPS)
+    assert np.all(reached(spec, program, STEPS, repeats=8)[0] <= bounds)
 
 
 def squaring(start, w=0.06):

@@ -273,6 +273,12 @@ def test_a_flow_encloses_the_exponential_and_its_sag(terms, A):
             assert within(balls.cells((rate * s * 2.0**-level).exp() - chord), sag)
 
 
+def test_a_flow_covers_what_its_series_leaves_out(monkeypatch):
+    monkeypatch.setattr("qsdgen.kernel.family.period._TAYLOR_TERMS", 3)
+    flow = Flow(constant(Basis(((),), 0), np.array([[1.9]])), 1)
+    assert encloses(flow.step(0), (), arb(1.9).exp())
+
+
 @pytest.mark.parametrize("gaps", [(0,), (2, 1, 2), (5,) * 32])
 @pytest.mark.parametrize("a", [-3.0, -0.3, 1.0])
 def test_the_slack_of_a_period_covers_the_worst_pushes(a, gaps):
@@ -325,6 +331,14 @@ def test_krawczyks_test_reaches_the_rest_point_from_a_poor_guess(miss):
     found = equilibrium.enclose((guess + constant(basis, np.array([[0.0], [miss]]))).centre())
     for t in product((-1.0, 1.0), repeat=3):
         assert encloses(found, t, np.array(tank_rest(t))[:, None])
+
+
+def test_krawczyks_test_allows_for_a_slope_that_the_basis_cannot_follow():
+    tables = {"tracking": {"sensors": [0], "range": 0.01}, "operating": {"x": 1.0, "u": 1.0}}
+    spec = small_spec("x' = a*u - x", parameters={"a": [0.5, 1.5]}, **tables)
+    basis = Basis(((0, 0),), 2)
+    found = _Equilibrium(spec, whole_box(spec), basis, np.zeros((0, 2))).enclose(column(basis, [1, 1]))
+    assert encloses(found.part([1]), (-1, 0), arb(2))
 
 
 def test_no_anchor_is_found_where_one_member_has_no_rest_point():
