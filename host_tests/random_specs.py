@@ -223,3 +223,49 @@ def random_family(seed):
     else:
         spec["design"] = {"method": "lqr"}
     return spec
+
+
+def _reach(table, key):
+    return table[key] if key in table else (table["max"] - table["min"]) / 2
+
+
+def _either_kind(seed):
+    """A linear plant for an even seed, and a nonlinear family for an odd one."""
+    return random_family(seed) if seed % 2 else random_spec(seed, largest=3)
+
+
+def random_moves(seed):
+    """Setpoints that change at any step or follow a path, and samples that are not on time, in any mix."""
+    spec, rng = _either_kind(seed), np.random.default_rng([seed, 3])
+    period, timing = spec["period"], spec.setdefault("timing", {})
+    jumps, follows, uneven = (1 + seed // 2 % 7) >> np.arange(3) & 1
+    if jumps or follows:
+        reach = _reach(spec["sensor"], "range")
+        count = min(len(reach), len(spec["actuator"]["step"]))
+        tracking = spec.setdefault("tracking", {"sensors": list(range(count)), "range": reach[:count] * 0.03})
+        tracking["changes"] = "any" if jumps else "once"
+        if follows:
+            tracking["rate"] = _reach(tracking, "range") / period / rng.choice([100, 400])
+    if uneven:
+        twentieths = int(rng.choice([1, 3, 6]))
+        timing["sample_jitter"] = float(f"{period * twentieths / 20:.6e}")
+        timing["delay"] = float(f"{timing.get('delay', 0) + period * (twentieths + 1) / 20:.6e}")
+    return spec
+
+
+def random_saturating(seed):
+    """An actuator so weak that the start box or the setpoint may saturate it, with saturation allowed."""
+    spec, rng = _either_kind(seed), np.random.default_rng([seed, 4])
+    actuator, goal, share = spec["actuator"], spec["goal"], rng.choice([0.05, 0.15, 0.4])
+    actuator["step"] = actuator["step"] * share
+    if "limit" in actuator:
+        actuator["limit"] = actuator["limit"] * share
+    else:
+        centre = np.array([spec["operating"][name] for name in spec["plant"]["inputs"]])
+        actuator |= {end: centre + share * (actuator[end] - centre) for end in ("min", "max")}
+    if "start" not in goal and "C" not in spec["plant"]:
+        goal["start"] = 0.15 * spec["sensor"]["range"]
+    elif "start" in goal:
+        goal["start"] = 3 * goal["start"]
+    goal["saturation"] = "allow"
+    return spec
