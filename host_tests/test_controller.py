@@ -176,21 +176,24 @@ def test_what_is_built_around_a_given_gain_is_told():
 def test_the_reported_gains_of_a_state_feedback_give_its_commands():
     record = certify_spec(load_spec(example("servo_tracking"), method="lqr", rounding="nearest"))
     spec, gains = record.certified.spec, {k: np.array(v) for k, v in record.design.controller.items()}
-    stepper, setpoint = Interpreter(record.certified.program), 20 * spec.sensor.step[:1]
-    stepper.set_reference([20])
-    estimate, held, integral, ramp = np.zeros(spec.n), np.zeros(gains["held_gain"].shape[1]), 0, 0
+    stepper, setpoint = Interpreter(record.certified.program), 60 * spec.sensor.step[:1]
+    stepper.set_reference([60])
+    estimate, held, integral = np.zeros(spec.n), np.zeros(gains["held_gain"].shape[1]), 0
+    target, lag, slew = np.zeros(1), np.zeros(1), gains["slew_rate"] * spec.period
     for counts in np.random.default_rng(0).integers(-1, 2, (12, spec.p)):
         reading = counts * spec.sensor.step
-        ramp = setpoint - gains["ramp_pole"] @ (setpoint - ramp)
+        step = np.clip(setpoint - target, -slew, slew)
+        target, lag = target + step, gains["smoothing_pole"] @ (lag + step)
         innovation = reading - spec.C @ estimate
-        demand = gains["state_gain"] @ estimate + gains["held_gain"] @ held + gains["feedforward"] @ ramp
+        demand = gains["state_gain"] @ estimate + gains["held_gain"] @ held + gains["feedforward"] @ target
+        demand += gains["lag_gain"] @ lag + gains["step_gain"] @ step
         demand += gains["innovation_gain"] @ innovation + gains["integral_gain"][:, 0] * integral
         command = np.array(stepper.step(counts.tolist())[0]) * spec.actuator.step
         assert command == pytest.approx(demand, abs=0.6 * spec.actuator.step[0])
         applied = np.concatenate([command, held])
         estimate = gains["observer_A"] @ estimate + gains["observer_gain"] @ innovation
         estimate += gains["observer_B"] @ applied[: gains["observer_B"].shape[1]]
-        held, integral = applied[: len(held)], integral + spec.period * (reading[:1] - ramp)
+        held, integral = applied[: len(held)], integral + spec.period * (reading[:1] - target)
 
 
 def test_a_sum_that_outgrows_32_bits_is_rounded_and_still_follows():

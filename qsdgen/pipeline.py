@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from qsdgen import storage
+from qsdgen.analysis.estimate import meets_goals
 from qsdgen.audit import check_folder
 from qsdgen.certify.budget import ARITHMETIC
 from qsdgen.certify.prover import prove
@@ -31,8 +32,9 @@ from qsdgen.design.family_remedies import alternatives
 from qsdgen.design.goals import round_down, settle_goals
 from qsdgen.design.pid import comparison_notice, pid_candidate
 from qsdgen.design.saturation import saturating_candidate
+from qsdgen.design.setpoints import tracking_candidates
 from qsdgen.errors import ClaimError, InfeasibleError
-from qsdgen.fixedpoint.quantize import meets_goals, quantize
+from qsdgen.fixedpoint.quantize import quantize
 from qsdgen.fixedpoint.takeover import with_takeover
 from qsdgen.harness.hunt import Hunt, hunt
 from qsdgen.harness.performance import measure_performance
@@ -83,7 +85,9 @@ def candidates(spec: Spec, progress: Progress, caution: Caution | None = None) -
             return [family_candidate(spec, progress, caution or Caution())]
         return methods.candidates(spec, progress)
 
-    return [saturating_candidate(spec, by_method)] if spec.saturation_allowed else by_method(spec)
+    if spec.saturation_allowed:
+        return [saturating_candidate(spec, by_method)]
+    return tracking_candidates(spec, by_method) if spec.tracked else by_method(spec)
 
 
 def _precise(record: Record) -> bool:
@@ -117,6 +121,8 @@ def _realise(candidate: Candidate, progress: Progress) -> Record:
             record.ellipsoid is None or found.certified.ripple < _TIE * candidate.ripple
         ):
             break
+    if not records and candidate.slower:
+        return _realise(replace(candidate.slower[0], slower=candidate.slower[1:]), progress)
     if not records:
         raise failure
     least = min(record.certified.ripple for record in records)

@@ -26,7 +26,7 @@ _LOST = 1e4
 _MOST_CORNERS = 256
 _SMALL_STEP = 0.1
 """Of the largest step: the size of one that may saturate nothing."""
-_NO_STEP = 0.5
+NO_STEP = 0.5
 """Counts. A sensor that moves by less has no overshoot to speak of."""
 
 
@@ -56,7 +56,7 @@ def run(loop: Loop, variants: Sequence[Array], first: Array) -> Outcome:
     rest[:, :moving] = np.linalg.solve(np.eye(moving) - following[:, :moving, :moving], pushed)
     final = signals[:, : spec.p, :size] @ rest
     way = final - signals[:, : spec.p, :size] @ first
-    way[np.abs(way) < _NO_STEP] = np.inf
+    way[np.abs(way) < NO_STEP] = np.inf
 
     low, high = spec.actuator.low[:, None], spec.actuator.high[:, None]
     chains = {int(i): np.zeros((loop.lags[i] - 1, *rest[:, i].shape)) for i in np.flatnonzero(loop.lags > 1)}

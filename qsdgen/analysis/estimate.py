@@ -9,9 +9,11 @@ from qsdgen.analysis.frequency import sensitivity_of
 from qsdgen.analysis.response import Response
 from qsdgen.common import Array
 from qsdgen.kernel.channels import Channel, Fixed, Sector, conditions
+from qsdgen.model.design import Margins
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
 from qsdgen.numerics.linalg import spectral_radius
+from qsdgen.spec.types import Spec
 
 DENSITY = 256
 """Times in each octave of a response. A plant with more than `_MANY_STATES` gets half as many."""
@@ -63,10 +65,21 @@ def estimate(loop: Loop, weights: Array, rough: bool = False) -> Estimate:
     )
 
 
+def meets_goals(spec: Spec, figures: Estimate | Margins) -> bool:
+    """Whether the decay and the peak sensitivity are what the spec's method promises."""
+    assert spec.decay is not None
+    assert spec.peak_sensitivity is not None
+    searched = spec.method in ("optimal", "pid")
+    fast = not (searched or spec.method == "lqr") or figures.decay >= spec.decay
+    return fast and (not searched or figures.peak_sensitivity <= spec.peak_sensitivity)
+
+
 def _has_ellipsoid(plant: Plant) -> bool:
     """Whether the prover looks for an ellipsoid at all."""
     spec = plant.spec
-    plain = not (spec.tracked or spec.is_family or plant.dead or spec.saturation_allowed)
+    plain = not (
+        spec.tracked or spec.is_family or plant.dead or spec.saturation_allowed or spec.sample_jitter
+    )
     return spec.rounding == "toward-zero" and plain
 
 

@@ -117,6 +117,10 @@ class Response:
 
     A column of S that is exactly 1 keeps its sign, so it adds to one side and takes from the other.
 
+    Setpoints that move add to the free peak, with no gradient. Behind a slew limiter, they add the steady
+    gain times their range, and the limit times the sum over k of |step response - steady gain|. A given
+    controller's, which may jump at any time, add their range times the step response's total variation.
+
     Where saturation is allowed, the way to rest is left to `analysis.clamped`. The constants then count
     in a peak with their values at rest and a small share of their way there, and the settled noise
     counts several times.
@@ -134,12 +138,16 @@ class Response:
         self.swings = slice(len(self.points), len(self.points) + count)
         self.channels = channels = rows.shape[1] - size
         columns = np.hstack([rows[:size, size:], loop.start])
+        if loop.controller.slew is not None:
+            columns = np.hstack([columns, np.eye(size)[:, loop.setpoint_columns]])
         self.path = (
             DelayedTrajectory(rows[:size, :size], loop.lags, columns, loop.moving)
             if loop.is_delayed
             else Trajectory(rows[:size, :size], columns, loop.moving, density)
         )
-        self.impulses, self.free = self.path.states[:, :channels], self.path.states[:, channels:]
+        self.impulses, self.free, steps = np.split(
+            self.path.states, [channels, channels + loop.start.shape[1]], 1
+        )
 
         n, self._noises = loop.plant.spec.n, 1.0
         if loop.plant.spec.saturation_allowed:
@@ -151,7 +159,14 @@ class Response:
         """output x channel."""
         free_seen = _times(rows[self.transient, :size], self.free)
         spread, centre = np.abs(free_seen[:, : loop.either_sign]), free_seen[:, loop.either_sign :]
+        if loop.controller.given and loop.plant.spec.changes_any:
+            jumping = slice(loop.either_sign - loop.controller.references, loop.either_sign)
+            spread[:, jumping] = np.abs(np.diff(free_seen[:, jumping], prepend=0.0)).cumsum(axis=2)
         extents = spread.sum(axis=1) + _SIDES[:, None, None] * centre.sum(axis=1)
+        held, slewing = self._limited(_times(rows[self.transient, :size], steps))
+        self.at_rest = (held + _SIDES[:, None] * centre[:, :, -1].sum(axis=1))[:, count:]
+        """Upward and downward: how far the watched rows rest, with no load and no noise, behind a limiter."""
+        extents += (held + slewing)[:, :, None]
         side_peaks = extents.max(axis=2)
         free_peak = side_peaks.max(axis=0)
         self.loads = loop.offset_columns
@@ -167,12 +182,23 @@ class Response:
         self.sizes = self.fixed[:, None] + self.scaled @ self.rounds[-1]
         self.ripple = self.sums[: len(self.points)] @ self.sizes[:, 0] + np.abs(self.offsets).sum(axis=1)
         factors, each = loop.side_weights[:, self.transient], np.arange(len(self.transient))
-        peaks = (self._noises * self.sums[self.swings.start :] @ self.sizes[:, 1] + side_peaks) * factors
+        sides = self._noises * self.sums[self.swings.start :] @ self.sizes[:, 1] + side_peaks
+        self.sides, peaks = sides[:, count:], sides * factors
+        """The peak of each watched row, upward and downward."""
         self.side = peaks.argmax(axis=0)
         """For each swing and each watched row: 0 where its worse peak is upward, and 1 where downward."""
         self.peak, self.factors = peaks.max(axis=0)[count:], factors[self.side, each][count:]
         self.worst_time = extents[self.side, each].argmax(axis=1)
         self.at_worst = free_seen[each, :, self.worst_time]
+
+    def _limited(self, steps: Array) -> tuple[Array, Array]:
+        """From the step responses: what the targets' range adds to each side, and what their steps add."""
+        spec, slew = self.loop.plant.spec, self.loop.controller.slew
+        if slew is None:
+            return np.zeros((2, len(steps))), np.zeros(len(steps))
+        ends = np.array([np.minimum(spec.setpoint_low, 0), np.maximum(spec.setpoint_high, 0)])
+        at_ends = _SIDES[:, None, None, None] * steps[:, :, -1] * ends[:, None]
+        return at_ends.max(axis=1).sum(axis=2), np.abs(steps - steps[:, :, -1:]) @ self.path.weights @ slew
 
     @property
     def bounds(self) -> Array:

@@ -27,6 +27,7 @@ def _at_rest(loop: Loop, weights: Array, worst: int) -> str:
     ]
     names += [f"the step of actuator {name} (use a finer one)" for name in spec.inputs]
     names += ["disturbance.bound" if each == Fixed() else "timing.jitter" for each in loop.plant.generators]
+    names += ["timing.sample_jitter"] * (len(parts) - len(names))
     totals: dict[str, float] = {}
     for name, part in zip(names, parts, strict=True):
         totals[name] = totals.get(name, 0.0) + part

@@ -40,6 +40,8 @@ class Candidate:
     controller: Controller
     ripple: float
     by_ellipsoid: bool
+    slower: tuple["Candidate", ...] = ()
+    """The same with gentler setpoint shapers, to try in turn where its proof fails."""
 
     def with_notices(self, more: Sequence[str]) -> "Candidate":
         """The candidate with more notices after its own."""

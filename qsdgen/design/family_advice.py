@@ -58,7 +58,7 @@ class Finding:
         searched = found.design.spec.method in _SEARCHES
         if self.unstable is not None and searched and self.unstable not in caution.suspects:
             return replace(caution, suspects=(*caution.suspects, self.unstable))
-        if self.usage is not None and (searched or found.controller.ramp_poles) and found.ripple < math.inf:
+        if self.usage is not None and (searched or found.controller.path) and found.ripple < math.inf:
             return replace(caution, reserve=1 - (1 - _ROOM_GIVEN_UP) * min(self.usage, 1 - caution.reserve))
         return None
 

@@ -58,7 +58,9 @@ def with_chosen_goals(found: Candidate, start: Array | None = None, decay: float
     }
     plant = goals.with_goals(found.plant, spec, start, decay)
     notices = tuple(retold.get(notice, notice) for notice in found.design.notices)
-    return replace(found, plant=plant, design=replace(found.design, spec=plant.spec, notices=notices))
+    design = replace(found.design, spec=plant.spec, notices=notices)
+    slower = tuple(with_chosen_goals(each, start, decay) for each in found.slower)
+    return replace(found, plant=plant, design=design, slower=slower)
 
 
 def _finished(found: Candidate, survey: Survey) -> Candidate:

@@ -45,13 +45,17 @@ def largest_share(loop: Loop, weights: Array) -> float:
     return 2.0**low
 
 
+def allowed_usage(least: float) -> float:
+    """What the usage may rise to, from this, as setpoints move. A tight loop gives a third of its room."""
+    return max(COMFORTABLE, min((1 + 2 * least) / 3, 1.0))
+
+
 def fastest_ramp(loop: Loop, weights: Array) -> float:
     """The fastest ramp that leaves some room, or that costs little where none leaves any."""
     if not loop.controller.ramp_poles:
         return 1.0
     least = float(usage(loop, loop.controller.ramped(weights, SLOWEST_RAMP)).max())
-    # In a tight loop, the ramp gets a third of the room that is left.
-    allowed = max(COMFORTABLE, (1 + 2 * least) / 3) if least < 1 else _TOLERATED_RISE * least
+    allowed = allowed_usage(least) if least < 1 else _TOLERATED_RISE * least
     fast, slow = -1, len(_RATES) - 1
     while slow - fast > 1:
         middle = (fast + slow) // 2

@@ -86,13 +86,13 @@ def _require_stable(layout: Layout, loop: Loop, K: Array) -> None:
 
 def _additions(found: Candidate) -> list[str]:
     """Tells what was built around design.K, where that makes it another controller than the user wrote."""
-    spec, gains, added = found.design.spec, found.design.controller, []
+    spec, added = found.design.spec, []
     if not spec.full_state:
         added.append("a Kalman filter that estimates the states from the sensors")
     if spec.tracked:
         added.append("feed-forward from the setpoint")
-        if np.any(gains.get("ramp_pole", 0.0)):
-            added.append("a ramp that smooths the setpoint")
+        if not spec.saturation_allowed:
+            added.append("whatever slewing or smoothing the setpoint needs")
     if not added:
         return []
     listed = " and ".join([", ".join(added[:-1]), added[-1]] if added[1:] else added)

@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 
 from qsdgen.analysis.estimate import Estimate, estimate
 from qsdgen.common import Array
+from qsdgen.design import overshoot
 from qsdgen.design.family import Family, Place
 from qsdgen.design.family_survey import Survey
 from qsdgen.design.given import given_controller
@@ -73,7 +74,7 @@ class Tuning:
     value: float
     """The logarithm of the aim."""
     excess: float
-    """The sum of the logarithms of the factors by which goals are missed; 0 if all are met."""
+    """The sum of the logarithms of the factors by which goals are missed, and the overshoot past its aim."""
 
     @property
     def cost(self) -> float:
@@ -103,6 +104,9 @@ class Tuner:
         self.places: list[Place] = []
         """Of the plant's cases."""
         self._figures: dict[Pid, Estimate] = {}
+        self._overshoots: dict[Pid, float] = {}
+        self._nominal = overshoot.nominal_plants(plant) if plant.spec.overshoot is not None else []
+        """The plants on which `goal.overshoot` is judged."""
         if family:
             self._use(list(dict.fromkeys([family.centre, *family.caution.suspects])))
 
@@ -126,6 +130,11 @@ class Tuner:
         self._use(survey.places if not thorough else list(dict.fromkeys(self.places + survey.places)))
         return True
 
+    def _overshoot(self, pid: Pid) -> float:
+        if pid not in self._overshoots:
+            self._overshoots[pid] = min(overshoot.overshoot_of(self._nominal, self.controller(pid)), 1.0)
+        return self._overshoots[pid]
+
     def judge(self, pid: Pid, goals: Goals) -> Tuning:
         """The gains with their figures, at their worst over the cases known."""
         if pid not in self._figures:
@@ -140,6 +149,8 @@ class Tuner:
             figures.peak_sensitivity / goals.peak_sensitivity,
         ]
         excess = sum(math.log(max(_KEPT_BACK * each, 1.0)) for each in shortfalls)
+        if self._nominal:
+            excess += max(0.0, self._overshoot(pid) - overshoot.aim(self.plant.spec))
         aims = {
             "ripple": figures.bounds.max(),
             "decay": 1 / figures.decay,

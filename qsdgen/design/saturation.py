@@ -12,14 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qsdgen.analysis import clamped
-from qsdgen.analysis.estimate import estimate, expected_ripple
+from qsdgen.analysis.estimate import estimate, expected_ripple, meets_goals
 from qsdgen.common import Array
 from qsdgen.design import goals, headroom, overshoot
 from qsdgen.design.candidate import Candidate
 from qsdgen.design.layout import Layout
 from qsdgen.design.lqr import lqg
 from qsdgen.errors import InfeasibleError
-from qsdgen.fixedpoint.quantize import meets_goals
 from qsdgen.model.controller import Controller
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant, dead_periods, snap
@@ -46,7 +45,6 @@ _RANGE_MARGIN = 2.0
 """A demand's range over its peak in the runs."""
 _WIDEST_DEMAND = 2.0**29
 _BISECTIONS = 10
-_CHOOSES_GAINS = ("optimal", "lqr", "pid")
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +194,7 @@ def _ladder(spec: Spec) -> Iterator[tuple[float, float]]:
 
 def _decays(spec: Spec) -> tuple[list[float], float]:
     """The decays to design for, in turn, and a time of arrival that is good enough to stop at."""
-    if not spec.tracked or spec.method not in _CHOOSES_GAINS or dead_periods(spec):
+    if not spec.tracked or spec.method not in overshoot.CHOOSES_GAINS or dead_periods(spec):
         return [], math.inf
     if spec.decay is not None:
         return [spec.decay * _FASTER**rung for rung in range(_DESIGNS)], math.inf
@@ -227,7 +225,7 @@ def saturating_candidate(spec: Spec, method: Method) -> Candidate:
     best = min(tried, key=lambda each: (each.shortfall, each.arrival))
     if not overshoot.misses(spec, best.overshoot):
         return best.found
-    if spec.method in _CHOOSES_GAINS and not any(best.shortfall[:2]):
+    if spec.method in overshoot.CHOOSES_GAINS and not any(best.shortfall[:2]):
         raise InfeasibleError(
             f"{overshoot.missed_text(spec, best.overshoot)} Raise it, or change goal.decay."
         )

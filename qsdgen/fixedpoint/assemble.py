@@ -103,7 +103,7 @@ def assemble(spec: Spec, controller: Controller, formats: Formats, rows: list[In
         node, row = controller.nodes[number - first_node], rows[number - first_node]
         terms = tuple(term(operand, row.coefficients[operand]) for operand in reads[number])
         rounding: RowRounding = "toward-zero" if node.truncates else "nearest"
-        flag = ACTUATOR_SATURATED if node.actuating else MEMORY_SATURATED
+        flag = 0 if node.limiting else ACTUATOR_SATURATED if node.actuating else MEMORY_SATURATED
         renumbered[number] = add(Row(signals[number], terms, row.shift, rounding, row.bits, flag))
     updates: list[int] = []
     for number in words:

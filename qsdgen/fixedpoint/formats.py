@@ -130,6 +130,8 @@ def choose_formats(plant: Plant, controller: Controller, precision: float) -> Fo
     for _ in range(3):  # memory and exact sums take the finest of their sources, which may come later
         for signal, sources in exact + copies:
             fraction[signal] = max(fraction[source] for source in sources)
+            if signal >= first and nodes[signal - first].limiting:
+                fraction[signal] = nodes[signal - first].fraction
 
     # A reference starts at count 0, even where the setpoints' range does not hold it.
     inner = [0] * (len(fraction) - controller.first_memory)

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from qsdgen.analysis.estimate import Estimate, estimate
+from qsdgen.analysis.estimate import Estimate, estimate, meets_goals
 from qsdgen.analysis.frequency import worst_margins
 from qsdgen.common import Array
 from qsdgen.errors import InfeasibleError
@@ -79,15 +79,6 @@ def _options(controller: Controller, formats: Formats, index: int) -> list[_Opti
     if node.kind == "exact" or (node.kind == "real" and node.truncates):
         return [next((option for option in found if np.array_equal(option.weights, weights)), found[-1])]
     return found
-
-
-def meets_goals(spec: Spec, figures: Estimate | Margins) -> bool:
-    """Whether the decay and the peak sensitivity are what the spec's method promises."""
-    assert spec.decay is not None
-    assert spec.peak_sensitivity is not None
-    searched = spec.method in ("optimal", "pid")
-    fast = not (searched or spec.method == "lqr") or figures.decay >= spec.decay
-    return fast and (not searched or figures.peak_sensitivity <= spec.peak_sensitivity)
 
 
 def _as_good(spec: Spec, found: Estimate, ideal: Estimate, precision: float) -> bool:

@@ -36,6 +36,10 @@ class Node:
     """Its resolution must be 1 or finer."""
     tolerance: float | None = None
     """A rounding error that it should stay within, however little the closed loop would feel it."""
+    limiting: bool = False
+    """Its limits are meant to act, so reaching them sets no status bit."""
+    fraction: int = 0
+    """The fraction bits of a limiting node."""
 
     @property
     def quantizer_error(self) -> float:
@@ -92,6 +96,8 @@ class Controller:
     """It is the user's, so its own response must survive rounding, and not only that of the closed loop."""
     path: SetpointPath | None = None
     """Present in a state feedback that has setpoints."""
+    slew: Array | None = None
+    """With the graph of `design.limiter`: the most that each target moves in a step, in counts."""
     linear_share: float = 1.0
     """The share of the start box that estimates are for. From the rest of it, the loop may saturate."""
     linear_move: float = 1 / 16

@@ -32,7 +32,7 @@ _SMOOTH = 0.7
 """Neighbouring values whose logarithms differ by less than this have no turn of phase hidden between them."""
 
 
-class _Stepper:
+class Stepper:
     """Advances the columns of a state a block of steps at a time."""
 
     def __init__(self, A: Array, lags: Counts, X: Array) -> None:
@@ -75,7 +75,7 @@ class DelayedTrajectory:
     """
 
     def __init__(self, A: Array, lags: Counts, X: Array, moving: int) -> None:
-        stepper, identity = _Stepper(A, lags, X), np.eye(len(A))
+        stepper, identity = Stepper(A, lags, X), np.eye(len(A))
         lagging = identity + (A - identity) / lags[:, None]
         may_lag = spectral_radius(lagging[:moving, :moving]) < 1
         blocks = math.ceil(max(_DELAYS_IN_FULL * int(lags.sum()), _STEPS_IN_FULL) / stepper.block / 2)

@@ -5,6 +5,12 @@ are the loads over their limits and the setpoints about the middle of their rang
 a converter's count 0 is not the operating point, a last constant is exactly 1. The channels w, each
 within 1, are the errors of the sensors, the roundings of the nodes, and the plant's generators.
 
+With a slew limiter, the setpoints' constants are instead in counts and no part of `start`, and the limiter
+passes every step whole. `analysis.response` adds what its limit makes of that.
+
+Uneven sampling adds a last channel to each reading. It is bounded by a further swing, which is how far that
+reading moves in `sample_jitter` at its present rate.
+
 A long dead time is one word of memory for each actuator, with a long lag: see `model.delay`.
 """
 
@@ -14,7 +20,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from qsdgen.common import Array
-from qsdgen.kernel.channels import Channel, Fixed, fixed_sizes, swing_sizes
+from qsdgen.kernel.channels import Channel, Fixed, SwingBounded, fixed_sizes, swing_sizes
 from qsdgen.model.controller import Controller
 from qsdgen.model.plant import Plant, snap
 
@@ -57,10 +63,13 @@ class Loop:
         self.is_delayed = bool(self.lags.max() > 1)
         self.first_rounding = self.size + p
         first_generator = self.first_rounding + len(self.rounded)
-        y = np.eye(first_generator + len(plant.generators))
-        self.channels: tuple[Channel, ...] = (*[Fixed()] * (p + len(self.rounded)), *plant.generators)
+        last_generator = first_generator + len(plant.generators)
+        mistimed = [SwingBounded(len(plant.swings) + j) for j in range(p if spec.sample_jitter else 0)]
+        y = np.eye(last_generator + len(mistimed))
+        fixed = [Fixed()] * (p + len(self.rounded))
+        self.channels: tuple[Channel, ...] = (*fixed, *plant.generators, *mistimed)
         self.fixed_sizes = fixed_sizes(self.channels)
-        self.swing_sizes = swing_sizes(self.channels, len(plant.swings))
+        self.swing_sizes = swing_sizes(self.channels, len(plant.swings) + len(mistimed))
         ramps = [n + signal - controller.first_memory for signal in controller.outside]
         self.core = np.setdiff1d(np.arange(self.moving), ramps)
         self.core_block = np.ix_(self.core, self.core)
@@ -74,17 +83,23 @@ class Loop:
             bias += plant.load_reading @ load
         errors = plant.sensor_error[:, None] * y[self.size : self.first_rounding]
         sensors = plant.reading @ y[:n] + bias + errors
+        if mistimed:
+            sensors += y[last_generator:]
         if plant.feedthrough.any():
             seen = np.reshape(controller.applied, (-1, spec.m))[plant.reading_lag]
             sensors += plant.feedthrough @ (y[n + seen - controller.first_memory] + input_offset)
-        references = (spec.setpoint_high - middle)[:, None] * y[self.moving + len(loads) : varying]
-        references += np.outer(middle, one)
+        self.setpoint_columns = np.arange(self.moving + len(loads), varying)
+        references = y[self.setpoint_columns]
+        if controller.slew is None:
+            references = (spec.setpoint_high - middle)[:, None] * references + np.outer(middle, one)
         self._inputs = np.vstack([sensors, references, y[n : self.moving]])
         self._errors = np.zeros((len(controller.nodes), len(y)))
         self._errors[self.rounded] = rounding[self.rounded, None] * y[self.first_rounding : first_generator]
         box = snap(controller.linear_share * spec.start / plant.unit)
         self.start = np.hstack([y[: self.size, :n] * box, y[: self.size, self.moving : self.size]])
         """The first z. All columns from `either_sign` on have the factor 1, and the others any within 1."""
+        if controller.slew is not None:
+            self.start[self.setpoint_columns] = 0.0
         self.either_sign = self.start.shape[1] - shifted
         self.offset_columns = slice(n, 0 if controller.references and controller.integrates else None)
         """The columns of `start` that leave x off its rest point for good."""
@@ -95,7 +110,7 @@ class Loop:
         signals = both[len(y) :]
         widen = both[: len(y)]
         commands = signals[list(controller.applied)] + np.tile(input_offset @ widen, (plant.lags + 1, 1))
-        vector = np.vstack([both[:n], commands, load @ widen, both[first_generator : len(y)]])
+        vector = np.vstack([both[:n], commands, load @ widen, both[first_generator:last_generator]])
         memory = signals[[word.source for word in controller.memory]]
         following = np.vstack([plant.following @ vector, memory, both[self.moving : self.size]])
         points = np.vstack(list(plant.points * snap(plant.unit / spec.scale)[:, None])) @ vector
@@ -103,7 +118,8 @@ class Loop:
             loaded = plant.following[:, n + len(commands) :][:, : len(load)] @ load
             rest = plant.solve_rest(np.vstack([-loaded, references - bias[list(spec.tracked)]]))[:n]
             points -= np.tile(rest * (plant.unit / spec.scale)[:, None], (len(plant.points), 1)) @ widen
-        rows = np.vstack([following, points, plant.swings @ vector, signals])
+        swings = np.vstack([plant.swings, plant.reading_drift()[: len(mistimed)]]) @ vector
+        rows = np.vstack([following, points, swings, signals])
         self._direct, self._through = rows[:, : len(y)], rows[:, len(y) :]
         self.following = slice(self.size)
         self.points = slice(self.size, self.size + len(points))

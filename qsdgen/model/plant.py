@@ -95,6 +95,11 @@ class Plant:
         """The readings, from the commands of lags 1 to `lags`."""
         return np.kron(np.arange(1, lags + 1) == self.reading_lag, self.feedthrough)
 
+    def reading_drift(self) -> Array:
+        """Rows over the plant vector: about how many counts each reading moves in `sample_jitter`."""
+        change = self.following - np.eye(*self.following.shape)
+        return self.spec.sample_jitter / self.spec.period * self.reading @ change
+
     def rest_equations(self) -> Array:
         """Rows over [x / unit; u / limit] that give the change of x in a period, then the tracked sensors."""
         change = np.hstack([self.Phi - np.eye(self.spec.n), self.Gamma.sum(axis=0) * self.limit])
