@@ -26,7 +26,7 @@ from qsdgen.design.advice import obstacle
 from qsdgen.design.box import small_box_notices
 from qsdgen.design.candidate import Candidate
 from qsdgen.design.family import Caution, RestError
-from qsdgen.design.family_advice import FamilyError, Finding, diagnose, rest_finding
+from qsdgen.design.family_advice import FamilyError, Finding, diagnose, escapes, rest_finding
 from qsdgen.design.family_methods import family_candidate, with_chosen_goals
 from qsdgen.design.family_remedies import alternatives
 from qsdgen.design.goals import round_down, settle_goals
@@ -54,6 +54,8 @@ _BOX_SHARES = (0.98, 0.85, 0.5)
 """Of the largest start box by the estimates: those that a refusal tries to certify."""
 _FAMILY_DESIGNS = 3
 """How many designs a family gets, each more cautious than the last."""
+_REMEDY_PROOFS = 4
+"""The most proofs that a refusal spends on milder specs."""
 _SMALLER_BOXES = (0.4, 0.1, 0.02)
 """Of a nonlinear plant's default start box: those that are tried where its proof fails."""
 
@@ -169,13 +171,25 @@ def _other_method(spec: Spec) -> str:
     return "" if spec.method == "optimal" else ' design.method = "optimal" searches for a gain that fits.'
 
 
+def _require_no_escape(found: Candidate) -> None:
+    """Once one proof has failed, this spares the next where it is bound to."""
+    if escapes(found):
+        raise ClaimError("the nonlinear plant escapes from the start box")
+
+
 def _family_refusal(spec: Spec, start: Array | None, finding: Finding, progress: Progress) -> InfeasibleError:
     """Say what is in the way, and ranges or a start box for which the whole job has just run."""
     message = f"no certified design meets the spec: {finding.cause}"
+    proofs = 0
     for other, changes in alternatives(spec, start, finding.remedies):
+        if proofs == _REMEDY_PROOFS:
+            break
         progress(f"trying to certify {changes}")
         try:
-            _best_record(candidates(other, silent), silent)
+            (found,) = candidates(other, silent)
+            _require_no_escape(found)
+            proofs += 1
+            _realise(found, silent)
         except (ClaimError, InfeasibleError):
             continue
         message += f" It was certified with {changes}."
@@ -189,6 +203,7 @@ def _from_smaller_box(found: Candidate, progress: Progress) -> tuple[Candidate, 
     for share in _SMALLER_BOXES:
         smaller = with_chosen_goals(found, start=share * found.design.spec.start)
         with suppress(ClaimError):
+            _require_no_escape(smaller)
             return smaller, _realise(smaller, progress)
     return None
 
@@ -213,6 +228,8 @@ def _certify_family(spec: Spec, progress: Progress) -> tuple[Candidate, Record]:
             break  # it is the added caution that cannot be met
         start = found.design.spec.start
         try:
+            if findings:
+                _require_no_escape(found)
             return found, _realise(found, progress)
         except ClaimError as failure:
             progress("looking for a plant in range that fails")

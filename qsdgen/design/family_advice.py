@@ -132,6 +132,11 @@ def _smaller_boxes(share: float, kept: tuple[float, ...]) -> tuple[Remedy, ...]:
     return *boxes, replace(_NARROWER[-1], start=boxes[-1].start)
 
 
+def _can_simulate(family: Family) -> bool:
+    """Whether to look for an escape. Those runs have no clamps, so they cannot follow saturation."""
+    return not family.plant.spec.saturation_allowed and family.is_nonlinear()
+
+
 def _escape(survey: Survey, found: Candidate) -> Finding | None:
     """The finding where a run of the nonlinear equations breaks the claim."""
     family, spec = survey.family, found.design.spec
@@ -163,6 +168,17 @@ def _escape(survey: Survey, found: Candidate) -> Finding | None:
     return Finding(cause, _smaller_boxes(share, (1.0, 0.5, 0.125)))
 
 
+def escapes(found: Candidate) -> bool:
+    """Whether a simulation breaks a candidate's claim. That is far cheaper than a proof that fails."""
+    family, start = Family(found.plant, Caution(reserve=0.0)), found.design.spec.start
+    assert start is not None
+    if not _can_simulate(family):
+        return False
+    survey = Survey(family, found.controller)
+    survey.review(found.controller.weights)
+    return find_escape(family, found.controller, survey.places, start, found.design.margins.decay) is not None
+
+
 def diagnose(found: Candidate, failure: ClaimError, caution: Caution) -> Finding:
     """Look for a plant in range that really fails under a candidate whose proof did."""
     survey = Survey(Family(found.plant, replace(caution, reserve=0.0)), found.controller)
@@ -178,10 +194,10 @@ def diagnose(found: Candidate, failure: ClaimError, caution: Caution) -> Finding
         place = max(survey.places, key=lambda each: survey.figures(weights, each)[USAGE])
         cause = f"{cause}, with {family.describe(place)}. No plant in range was found to be unstable."
         return Finding(cause, _smaller_boxes(share, (0.9, 0.6, 0.2)) if share else _NARROWER)
-    nonlinear = family.is_nonlinear()
-    if nonlinear and (escape := _escape(survey, found)):
+    nonlinear, simulated = family.is_nonlinear(), _can_simulate(family)
+    if simulated and (escape := _escape(survey, found)):
         return replace(escape, usage=usage)
-    looked_for = "to be unstable or to escape from the start box" if nonlinear else "to be unstable"
+    looked_for = "to be unstable or to escape from the start box" if simulated else "to be unstable"
     cause = (
         f"{str(failure).rstrip('.')}. No plant in range was found {looked_for}, "
         "so it may be only the proof that falls short."

@@ -102,15 +102,25 @@ class _Runs:
         return next(((int(ok.argmin()), event) for event, ok in checks if not ok.all()), None)
 
 
+def _step(controller: Controller, inputs: Array) -> Array:
+    """Every signal, from the sensors, references and memory. Only the actuators' limits do not act."""
+    signals = np.pad(inputs, ((0, len(controller.nodes)), (0, 0)))
+    for number, (node, row) in enumerate(zip(controller.nodes, controller.weights, strict=True), len(inputs)):
+        value = row @ signals
+        signals[number] = value if node.actuating or not node.limits else np.clip(value, *node.limits)
+    return signals
+
+
 def find_escape(
     family: Family, controller: Controller, places: list[Place], start: Array, decay: float
 ) -> Escape | None:
     """The first fault of these members from the corners of `start`, in a loop that decays at `decay`."""
     spec, runs = family.plant.spec, _Runs(family, places, start)
-    pieces, signals = timeline(spec, 1), controller.signals(controller.weights)
-    count = len(runs.places)
+    pieces, count = timeline(spec, 1), len(runs.places)
     depth = max(max(piece.lag for piece in pieces), *(word.lag for word in controller.memory), 0) + 1
-    past = [np.zeros((len(signals), count))] * depth  # every signal at each earlier step, newest first
+    past = [
+        np.zeros((controller.weights.shape[1], count))
+    ] * depth  # every signal at each earlier step, newest first
 
     def applied(lag: int) -> Array:
         return (
@@ -123,7 +133,7 @@ def find_escape(
         for step in range(min(math.ceil(_TIME_CONSTANTS / (decay * spec.period)) + depth, _MOST_PERIODS)):
             readings = (runs.evaluate(x, u)[1] - spec.sensor.zero[:, None]) / spec.sensor.step[:, None]
             memory = [past[word.lag - 1][word.source] for word in controller.memory]
-            past = [signals @ np.vstack([readings, runs.setpoints, *memory]), *past[:-1]]
+            past = [_step(controller, np.vstack([readings, runs.setpoints, *memory])), *past[:-1]]
             if fault := runs.fault(x, u, readings, past[0][list(controller.commands)]):
                 return Escape(runs.places[fault[0]], runs.starts[:, fault[0]], step * spec.period, fault[1])
             try:
