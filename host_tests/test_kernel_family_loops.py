@@ -101,6 +101,8 @@ def test_no_witness_proves_less_than_the_integer_loop_reaches(name):
 
 
 ONE_TERM_MATTERS = {
+    "a steady drive": (stepping("x' = 0.2*x + u + a", **ranged(a=[-0.5, 0.5])), {"degree": 0}),
+    "a reading's remainder": (LOOPS["curved sensor"], {}),
     "a channel's gain": (stepping("x' = 0.2*x + u + a*w", w=0.3, **ranged(a=[0.5, 1.5])), {"degree": 0}),
     "a sensor's gain": (
         stepping("x' = u + w", 0.5, measured=["a*x"], w=0.3, **ranged(a=[0.5, 1.5])),
