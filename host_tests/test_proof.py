@@ -61,12 +61,13 @@ def test_settling_takes_no_less_than_the_transient_and_not_much_more():
     assert needed <= claim.settle_time <= needed + 1
 
 
-def test_jitter_adds_its_small_gain_term():
+def test_jitter_costs_a_lagging_loop_little_but_can_defeat_a_fast_one():
+    """The worst error here is a constant one. It makes no swing, so jitter adds nothing to the truth."""
     late = {"delay": 0.5}
     steady = integrator("nearest", timing=late).certified.claim.bound[0]
     shaky = integrator("nearest", timing=late | {"jitter": 0.25})
-    assert shaky.certified.claim.bound[0] > 1.3 * steady
-    assert shaky.budget["jitter"][0] > 0.3 * steady
+    assert 2 + 1 / 128 <= shaky.certified.claim.bound[0] < 1.03 * steady
+    assert 0 <= shaky.budget["jitter"][0] < 0.03 * steady
     with pytest.raises(InfeasibleError, match=r"timing\.jitter"):
         integrator("nearest", gain=-1.5, timing=late | {"jitter": 0.5}, goal={"start": 1.0})
 

@@ -78,6 +78,10 @@ def error_budget(
     sizes = channel_sizes(system.channels, proof.swings(final, final))
     parts = proof.sums.sums[rows] * sizes
     offsets = np.maximum(proof.resting.values[-1, rows] - parts.sum(axis=1), 0.0)
+    if proof.hindsight:  # what that saves comes off the jitter
+        jitter = fixed_sizes(system.channels) == 0
+        excess = parts.sum(axis=1) + offsets - proof.bound(2**62)
+        parts[:, jitter] *= np.clip(1 - excess / (parts[:, jitter].sum(axis=1) + 1e-300), 0.0, 1.0)[:, None]
     parts = np.column_stack([offsets, parts])
     if ellipsoid:
         # At the best multipliers, each one's share is the elasticity of the bound to its channel's size.

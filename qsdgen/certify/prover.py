@@ -8,6 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from qsdgen.analysis import invariant
+from qsdgen.certify import sharpening
 from qsdgen.certify.budget import error_budget
 from qsdgen.certify.certificate import SLACK, Certificate, settle_step, time_of, with_following
 from qsdgen.certify.claim import Certified
@@ -21,8 +22,9 @@ from qsdgen.kernel.checker import has_long_delay
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.ellipsoid import Ellipsoid, EllipsoidProof, system_conditions
 from qsdgen.kernel.exact import Proof, Witness, misplacement
+from qsdgen.kernel.flow import Levels
 from qsdgen.kernel.program import Program
-from qsdgen.kernel.sampled import Segment, usual_pieces
+from qsdgen.kernel.sampled import Segment, sample, usual_pieces
 from qsdgen.kernel.sums import LONGEST_BLOCK
 from qsdgen.kernel.system import CONSTANTS, System, assemble
 from qsdgen.numerics.linalg import spectral_radius
@@ -30,6 +32,8 @@ from qsdgen.spec.types import Spec
 
 _SAG = 1.5e-3
 """The share of a bound that the remainder between the grid's instants may take."""
+_WORTH_KEEPING = 0.99
+"""Hindsight makes the check slower, so it must lower some bound to this share."""
 _MOST_WORK = 2e11
 """Steps times rows times columns of the sums: a few minutes."""
 
@@ -45,6 +49,15 @@ def _block_length(system: System) -> int:
             "Raise goal.decay or lengthen the period"
         )
     return 2 ** max(0, math.ceil(math.log2(steps / 256))) if radius < 1 else 1
+
+
+def _coarsest(system: System) -> int:
+    """The level of the longest gaps."""
+    return 2 if len(system.plant.segments) == 1 else 1
+
+
+def _coarse(system: System) -> list[list[int]]:
+    return [[_coarsest(system)] * 2 ** _coarsest(system) for _ in system.plant.segments]
 
 
 def _gaps(segment: Segment, sizes: Array, allowed: Array, coarsest: int, most: int) -> list[int] | None:
@@ -99,7 +112,8 @@ def _find_ellipsoid(proof: Proof) -> Ellipsoid | None:
 
 def _settle_step(proof: Proof) -> int:
     tables = [proof.resting, *filter(None, [proof.following])]
-    steps = sorted({each.wait + b * each.block for each in tables for b in range(len(each.values))})
+    depth = proof.hindsight.depth if proof.hindsight else 0
+    steps = sorted({each.wait + depth + b * each.block for each in tables for b in range(len(each.values))})
     last = steps[-1]
     if proof.following:  # its error from a step on also needs the step before
         return settle_step(with_following(proof.bound, proof.following_error), [k + 1 for k in steps])
@@ -125,23 +139,53 @@ def _written_rest(spec: Spec, system: System) -> tuple[Array, Array | None]:
     return rest, by_constants[:, count] * spec.scale - rest @ given[:count, count]
 
 
+def _first_proof(spec: Spec, program: Program) -> tuple[Proof, int, Levels | None]:
+    """The sums on a coarse grid, with the pieces and the grading that follow the disturbance best."""
+    assert spec.start is not None
+    assert spec.scale is not None
+    system = assemble(spec, program, spec.start, usual_pieces(spec))
+    block, plain = _block_length(system), None
+    try:
+        plain = Proof(system, _coarse(system), block, None, None)
+    except ClaimError:  # for want of room, perhaps, which a grading would make
+        if (bounds := sharpening.own_bounds(system.plant)) is None:
+            raise
+    else:
+        if (bounds := sharpening.bounds_to_grade_for(plain)) is None:
+            return plain, usual_pieces(spec), None
+    grading = sharpening.grading(sample(spec, spec.scale, 1), bounds)
+    system = assemble(spec, program, spec.start, 1, grading)
+    try:
+        graded = Proof(system, _coarse(system), block, None, None)
+    except ClaimError:
+        if plain is None:
+            raise
+        return plain, usual_pieces(spec), None
+    if plain and sharpening.at_samples(graded).max() > 1.005 * sharpening.at_samples(plain).max():
+        return plain, usual_pieces(spec), None
+    return graded, 1, grading
+
+
 def _prove_exactly(spec: Spec, program: Program, progress: Progress) -> Certificate:
     assert spec.start is not None
     assert spec.scale is not None
     progress("proving: impulse sums")
-    pieces = usual_pieces(spec)
-    system = assemble(spec, program, spec.start, pieces)
-    block, coarsest = _block_length(system), 2 if len(system.plant.segments) == 1 else 1
-    coarse = [[coarsest] * 2**coarsest for _ in system.plant.segments]
-    proof, ellipsoid = Proof(system, coarse, block, None, None), None
+    proof, pieces, grading = _first_proof(spec, program)
+    system, block, ellipsoid = proof.system, proof.sums.block, None
+    coarse = _coarse(system)
     if not (spec.tracked or spec.sample_jitter):
         progress("proving: ellipsoid")
         if ellipsoid := _find_ellipsoid(proof):
             proof = Proof(system, coarse, block, None, ellipsoid)
-    levels = _refined(proof, coarsest)
+    levels = _refined(proof, _coarsest(system))
     if levels != coarse:
         progress("proving: between samples")
         proof = Proof(system, levels, block, None, ellipsoid)
+    if hindsight := sharpening.hindsight(proof):
+        progress("proving: early and late commands")
+        sharper = Proof(system, levels, block, None, ellipsoid, hindsight)
+        if np.any(sharper.bound(2**62) < _WORTH_KEEPING * proof.bound(2**62)):
+            proof = sharper
 
     step = _settle_step(proof)
     rest, rest_offset = _written_rest(spec, system)
@@ -151,12 +195,15 @@ def _prove_exactly(spec: Spec, program: Program, progress: Progress) -> Certific
     if proof.following:
         following_error = proof.following_error(step) * spec.sensor.step[list(spec.tracked)] * SLACK
         claim = replace(claim, following_error=following_error)
-    by_sums = proof.grid.bound(proof.resting.from_step(step)) <= proof.bound(step) * SLACK
+    values = proof.resting.from_step(step)
+    by_sums = (
+        np.minimum(proof.grid.bound(values), proof.with_hindsight(step, values)) <= proof.bound(step) * SLACK
+    )
     if by_sums.all():
         ellipsoid = None
     return Certificate(
         Certified(spec, program, replace(claim, bound=bound)),
-        Witness(levels, block, proof.sums.blocks, ellipsoid, pieces),
+        Witness(levels, block, proof.sums.blocks, ellipsoid, pieces, grading, proof.hindsight),
         error_budget(spec, program, proof, ellipsoid, by_sums, step, bound),
         tuple("sums" if flag else "ellipsoid" for flag in by_sums),
     )

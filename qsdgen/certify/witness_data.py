@@ -7,7 +7,7 @@ from typing import Any
 from qsdgen.certify.fields import matrix, typed, vector
 from qsdgen.kernel.checker import AnyWitness
 from qsdgen.kernel.ellipsoid import Ellipsoid
-from qsdgen.kernel.exact import Witness
+from qsdgen.kernel.exact import Hindsight, Witness
 from qsdgen.kernel.family.cells import Cell, Cut
 
 
@@ -26,6 +26,8 @@ def witness_to_data(witness: AnyWitness) -> dict[str, Any]:
         "blocks": witness.blocks,
         "ellipsoid": ellipsoid,
         "pieces": witness.pieces,
+        "grading": witness.grading and [list(gaps) for gaps in witness.grading],
+        "hindsight": witness.hindsight and asdict(witness.hindsight),
     }
 
 
@@ -33,7 +35,7 @@ def witness_from_data(data: dict[str, Any]) -> AnyWitness:
     """The inverse of `witness_to_data`, for every format."""
     if "cells" in data:
         return typed(Cut | Cell, data, "cells")
-    ellipsoid = None
+    ellipsoid, data = None, dict.fromkeys(["pieces", "grading", "hindsight"]) | data
     if found := data["ellipsoid"]:
         ellipsoid = Ellipsoid(matrix(found, "root"), typed(float, found, "rho"), vector(found, "multipliers"))
     return Witness(
@@ -41,5 +43,7 @@ def witness_from_data(data: dict[str, Any]) -> AnyWitness:
         typed(int, data, "block"),
         typed(int, data, "blocks"),
         ellipsoid,
-        typed(int | None, {"pieces": None} | data, "pieces"),
+        typed(int | None, data, "pieces"),
+        typed(list[list[int]] | None, data, "grading"),
+        typed(Hindsight | None, data, "hindsight"),
     )

@@ -25,11 +25,8 @@ def _step_response(
     loop: Contraction, gain: Array, column: Balls, most_steps: int
 ) -> tuple[StepResponse, Array]:
     """The response with c_i = h A^i column, and for each row the sum over all i of what its floats miss."""
-    chunk, errors = floats(loop.inverse * column, 0)
-    first = np.abs(chunk).max()
-    for power in loop.powers[:-1]:  # by (2), with |M| <= 1
-        errors = np.concatenate([errors, inflate(errors + loop.epsilon * norms(chunk, 0))])
-        chunk = np.hstack([chunk, power @ chunk])
+    chunk, errors = loop.first_steps(column)
+    first = np.abs(chunk[:, 0]).max()
     response, missed = StepResponse(gain), 0.0
     while not response.length or (response.length < most_steps and np.abs(chunk).max() > _FADED * first):
         response.add((loop.h @ chunk).T)

@@ -85,8 +85,8 @@ def _proved(
     if has_long_delay(problem):
         raise ClaimError(f"the certificate is for a delay of at most {LONGEST_EXACT_DELAY} periods")
     pieces = usual_pieces(problem) if witness.pieces is None else witness.pieces
-    system = assemble(problem, program, claim.start, pieces)
-    proof = Proof(system, witness.levels, witness.block, witness.blocks, witness.ellipsoid)
+    system = assemble(problem, program, claim.start, pieces, witness.grading)
+    proof = Proof(system, witness.levels, witness.block, witness.blocks, witness.ellipsoid, witness.hindsight)
     bound = proof.bound(step) * problem.scale + misplacement(problem, system, claim)
     following = proof.following_error(step) if proof.following else np.zeros(0)
     return balls.inflate(bound), balls.inflate(proof.peak() * problem.scale), following

@@ -86,3 +86,15 @@ class Contraction:
             [balls.number(self.factor) ** longest, 1 / (1 - balls.number(self.factor))]
         )
         """Bounds on |A^longest|, and on the sum of |A^i| over all i."""
+
+    def first_steps(self, columns: Balls) -> tuple[Array, Array]:
+        """[V, A V, ..., A^(longest - 1) V] for some columns V over z, and each column's error, by (2)."""
+        found, errors = floats(self.inverse * columns, 0)
+        for power in self.powers[:-1]:
+            errors = np.concatenate([errors, self.with_rounding(found, errors)])
+            found = np.hstack([found, power @ found])
+        return found, errors
+
+    def with_rounding(self, columns: Array, errors: Array) -> Array:
+        """|v^ - v| + epsilon |v^|, for (2) and (3)."""
+        return inflate(errors + self.epsilon * norms(columns, 0))

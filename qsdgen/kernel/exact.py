@@ -8,16 +8,27 @@ from qsdgen.errors import ClaimError
 from qsdgen.kernel import balls
 from qsdgen.kernel.aims import Aims
 from qsdgen.kernel.arrays import Array
+from qsdgen.kernel.arrivals import MOST_SWUNG, look_back, overlap
 from qsdgen.kernel.balls import Balls, inflate
-from qsdgen.kernel.between import Grid, Levels
+from qsdgen.kernel.between import Grid
 from qsdgen.kernel.blocks import Blocks
+from qsdgen.kernel.channels import channel_sizes
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.ellipsoid import Ellipsoid, EllipsoidProof
+from qsdgen.kernel.flow import Levels
 from qsdgen.kernel.problem import Problem
 from qsdgen.kernel.setpoints import Courses, wait_for
 from qsdgen.kernel.sums import Bounds, Sums
 from qsdgen.kernel.system import System
 from qsdgen.kernel.uneven import Mistiming
+
+
+@dataclass(frozen=True)
+class Hindsight:
+    """How far the two arguments of `arrivals` go."""
+
+    depth: int
+    lags: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +41,9 @@ class Witness:
     ellipsoid: Ellipsoid | None
     pieces: int | None = None
     """How many pieces the period is cut into. None stands for `usual_pieces`."""
+    grading: Levels | None = None
+    """For a disturbance on a fast state; see `sampled.sample`."""
+    hindsight: Hindsight | None = None
 
 
 class Proof:
@@ -40,7 +54,13 @@ class Proof:
     """
 
     def __init__(
-        self, system: System, levels: Levels, block: int, blocks: int | None, ellipsoid: Ellipsoid | None
+        self,
+        system: System,
+        levels: Levels,
+        block: int,
+        blocks: int | None,
+        ellipsoid: Ellipsoid | None,
+        hindsight: Hindsight | None = None,
     ) -> None:
         self.system, self.grid, moves = system, Grid(system.plant, levels), system.movement
         self.rows = self.grid.rows * (system.vector - system.at_rest)
@@ -52,9 +72,19 @@ class Proof:
         )
         # The peak is about the operating point, so with tracking it needs the grid's points once more.
         none, points = balls.zeros(0, system.y.size), balls.part(self.grid.rows, self.grid.points.ravel())
+        self.hindsight, leaves = hindsight, none
+        if hindsight:
+            if not (len(system.plant.swings) and system.plant.m <= MOST_SWUNG):
+                raise ClaimError(
+                    "the certificate follows arrivals, but there is no jitter or too many actuators"
+                )
+            swung = self.grid.swung_rows() * (system.vector - system.at_rest)
+            leaves, self._spent = look_back(system, swung, hindsight.depth)
+            self._saved, self._swung = overlap(system, leaves, hindsight.lags), swung.nrows()
         parts = {
             "grid": self.rows,
             "errors": self._tracking_errors() if moves.following else none,
+            "leaves": leaves,
             "coordinates": self.ellipsoid.coordinates if self.ellipsoid else none,
             "points": points * system.vector if system.tracked else none,
             "guards": system.guards,
@@ -112,7 +142,17 @@ class Proof:
         """A bound on |x - rest point| / scale at every instant from this step on."""
         if step < self.resting.wait:  # the aims may not have arrived
             return np.full(self.grid.n, np.inf)
-        return self.grid.bound(self.values(step))
+        values = self.values(step)
+        return np.minimum(self.grid.bound(values), self.with_hindsight(step, values))
+
+    def with_hindsight(self, step: int, values: Array) -> Array:
+        """The bound that `arrivals` gives, from any `values` for the grid's rows. It may be infinite."""
+        if self.hindsight is None or (earlier := step - self.hindsight.depth) < self.resting.wait:
+            return np.full(self.grid.n, np.inf)
+        then = self.resting.from_step(earlier)
+        sizes = channel_sizes(self.system.channels, self.swings(then, self.resting.from_step(earlier - 1)))
+        leaves = inflate(then[self._parts.span("leaves")] - self._saved) + self._spent @ sizes
+        return self.grid.swung_bound(values, inflate(leaves.reshape(-1, self._swung).max(axis=0)))
 
     def following_error(self, step: int) -> Array:
         """A bound on |true value - setpoint| of each tracked sensor, in counts, from this step on.

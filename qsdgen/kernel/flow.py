@@ -1,6 +1,7 @@
 """Enclosures of what a linear system does within an interval, stiff or not."""
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -15,6 +16,16 @@ def _halvings(rate: Balls) -> int:
     """How often an interval must be halved for the infinity norm of rate * interval to fall to 1."""
     norm = float(balls.magnitude(rate).sum(axis=1).max())
     return max(0, math.ceil(math.log2(max(norm, 1.0))))
+
+
+Levels = Sequence[Sequence[int]]
+"""For each segment, its gaps in order: one of level j is 2^-j of the segment."""
+
+
+def covers(gaps: Sequence[int], finest: int, most: int) -> bool:
+    """Whether these gaps are usable, and fill a segment exactly."""
+    usable = len(gaps) <= most and all(0 <= level <= finest for level in gaps)
+    return usable and sum(Fraction(1, 2**level) for level in gaps) == 1
 
 
 class Flow:
@@ -80,6 +91,13 @@ def _factor(shape: Balls) -> list[Any]:
     return columns
 
 
+def moments(rate: Balls, column: Balls) -> tuple[Balls, Balls]:
+    """The integrals over [0, 1] of f and of f f', with f(s) = exp(rate s) column."""
+    n = rate.nrows()
+    held = balls.stack([[rate, column], [balls.zeros(1, n + 1)]]).exp()
+    return balls.part(held, slice(n), slice(n, None)), _gramian(rate, column)
+
+
 def generators(rate: Balls, column: Balls) -> Balls:
     """G such that the integral over [0, 1] of f(s) w(s) is G g with |g| <= 1, for any |w(s)| <= 1.
 
@@ -92,9 +110,36 @@ def generators(rate: Balls, column: Balls) -> Balls:
     size = float(balls.magnitude(column).max())
     if size == 0:
         return balls.zeros(n, 0)
-    held = balls.stack([[rate, column], [balls.zeros(1, n + 1)]]).exp()
-    mean = balls.part(held, slice(n), slice(n, None))
-    gramian = _gramian(rate, column)
+    mean, gramian = moments(rate, column)
     # R may be singular. Widening it keeps every pivot positive.
     shape = gramian - mean * mean.transpose() + balls.identity(n) * (gramian.trace() * 2.0**-80)
     return balls.stack([[mean, balls.matrix(np.column_stack(_factor(shape)))]])
+
+
+def graded_generators(rate: Balls, column: Balls, gaps: Sequence[int]) -> Balls:
+    """The same, with [0, 1] cut into gaps of 2^-level. Short ones can follow a fast state's own response.
+
+    Each gap j has its own mean, and its own remainder with (v' r_j)^2 <= v' R_j v. For any weights t_j > 0,
+    Cauchy-Schwarz gives R = (the sum of t_j) (the sum of R_j / t_j) for the sum of those remainders.
+    """
+    n = rate.nrows()
+    if not balls.magnitude(column).any():
+        return balls.zeros(n, 0)
+    short = {level: (rate * 2.0**-level, column * 2.0**-level) for level in set(gaps)}
+    known = {level: (*moments(*pair), pair[0].exp()) for level, pair in short.items()}
+    before, means, shapes = balls.identity(n), [], []
+    for level in gaps:
+        mean, gramian, step = known[level]
+        means.append(before * mean)
+        shapes.append(before * (gramian - mean * mean.transpose()) * before.transpose())
+        before = step * before
+    G = balls.stack([means])
+    # The best weights for one state are its remainders. These serve whichever state needs it most.
+    remainders = np.sqrt([np.diag(balls.magnitude(shape)) for shape in shapes])
+    sizes = balls.magnitude(G).sum(axis=1) + remainders.sum(axis=0)
+    weights = (remainders / (sizes + 1e-12 * sizes.max())).max(axis=1) + 1e-9
+    total = sum(balls.number(weight) for weight in weights.tolist())
+    shape = balls.identity(n) * (balls.number(float(sizes.max())) ** 2 * 2.0**-80)
+    for each, weight in zip(shapes, weights.tolist(), strict=True):
+        shape += each * (total / weight)
+    return balls.stack([[G, balls.matrix(np.column_stack(_factor(shape)))]])

@@ -17,13 +17,16 @@ from fractions import Fraction
 
 import numpy as np
 
+from qsdgen.errors import ClaimError
 from qsdgen.kernel import balls
 from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import Balls
 from qsdgen.kernel.channels import Channel, Fixed, SwingBounded
-from qsdgen.kernel.flow import Flow, generators
+from qsdgen.kernel.flow import Flow, Levels, covers, generators, graded_generators
 from qsdgen.kernel.problem import Problem, exact_time
 from qsdgen.kernel.timeline import Piece, reading_lag, timeline
+
+MOST_GRADES = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +70,8 @@ class SampledPlant:
     swings: Array
     """Rows that give the swings from the plant vector."""
     generators: tuple[Channel, ...]
+    arrivals: tuple[int, ...]
+    """The generators that are the means of the swings' pushes."""
 
 
 def usual_pieces(problem: Problem) -> int:
@@ -80,28 +85,38 @@ def usual_pieces(problem: Problem) -> int:
 
 
 def _follow(
-    pieces: list[Piece], rates: Balls, varying: Balls, m: int, lags: int
-) -> tuple[list[Segment], Balls, Array, list[Channel]]:
-    """The segments of a continuous plant, its next x, its swings and its generators."""
+    pieces: list[Piece], rates: Balls, varying: Balls, m: int, lags: int, grading: Levels | None
+) -> tuple[list[Segment], Balls, Array, list[Channel], list[int]]:
+    """The segments of a continuous plant, its next x, its swings, its generators and its arrivals."""
     n, q = varying.nrows(), varying.ncols()
     A, B = balls.part(rates, slice(n), slice(n)), balls.part(rates, slice(n), slice(n, n + m))
     windows = sorted({piece.lag for piece in pieces if piece.pending})
     flows: dict[Fraction, Flow] = {}
     spreads: dict[tuple[Fraction, int], Balls] = {}
-    pushed, channels = [], list[Channel]()
-    for piece in pieces:
+    pushed, channels, arrivals = [], list[Channel](), list[int]()
+    if grading is not None and len(grading) != len(pieces):
+        raise ClaimError("the certificate's grading does not cover the period")
+    for number, piece in enumerate(pieces):
         length = balls.number(piece.share)
         if piece.share not in flows:
             flows[piece.share] = Flow(balls.stack([[rates * length], [balls.zeros(m + q, n + m + q)]]))
+        if grading is not None and not covers(grading[number], flows[piece.share].finest, MOST_GRADES):
+            raise ClaimError("the certificate's grading does not cover the period")
         pushes = balls.stack([[varying, B / 2] if piece.pending else [varying]]) * length
         push_channels: list[Channel] = [Fixed()] * q
         if piece.pending:
             push_channels += [SwingBounded(windows.index(piece.lag) * m + j) for j in range(m)]
         effect = [balls.zeros(n, 0)]
         for index, channel in enumerate(push_channels):
-            if (piece.share, index) not in spreads:
-                spreads[piece.share, index] = generators(A * length, balls.part(pushes, slice(n), [index]))
-            effect.append(spreads[piece.share, index])
+            push = balls.part(pushes, slice(n), [index])
+            if grading is not None and index < q:
+                effect.append(graded_generators(A * length, push, grading[number]))
+            else:
+                if (piece.share, index) not in spreads:
+                    spreads[piece.share, index] = generators(A * length, push)
+                effect.append(spreads[piece.share, index])
+            if index >= q and effect[-1].ncols():
+                arrivals.append(len(channels))
             channels += [channel] * effect[-1].ncols()
         pushed.append((pushes, tuple(push_channels), balls.stack([effect])))
 
@@ -118,11 +133,14 @@ def _follow(
         state += spread * balls.matrix(pick[used : used + spread.ncols()])
         used += spread.ncols()
     swings = np.vstack([pick[:0], *(commands[lag] - commands[lag + 1] for lag in windows)])
-    return segments, state, swings, channels
+    return segments, state, swings, channels, arrivals
 
 
-def sample(problem: Problem, unit: Array, pieces: int) -> SampledPlant:
-    """Discretise the plant, with states measured in `unit`. Call within `working_precision`."""
+def sample(problem: Problem, unit: Array, pieces: int, grading: Levels | None = None) -> SampledPlant:
+    """Discretise the plant, with states measured in `unit`. Call within `working_precision`.
+
+    A `grading` has, for each piece of the timeline, the gaps of the disturbance's `graded_generators`.
+    """
     n, m, q = problem.n, problem.m, problem.E.shape[1]
     cut = timeline(problem, pieces)
     seen = reading_lag(problem) if problem.D.any() else None
@@ -141,9 +159,10 @@ def sample(problem: Problem, unit: Array, pieces: int) -> SampledPlant:
         following = balls.stack([[A, newer, B, older, load, varying]])
         segments, swings = list[Segment](), np.zeros((0, following.ncols()))
         channels: list[Channel] = [Fixed()] * q
+        arrivals = list[int]()
     else:
         rates = balls.stack([[A, B, load]])
-        segments, following, swings, channels = _follow(cut, rates, varying, m, lags)
+        segments, following, swings, channels, arrivals = _follow(cut, rates, varying, m, lags, grading)
     per_count = balls.diagonal([1 / balls.number(step) for step in problem.sensor.step.tolist()])
     return SampledPlant(
         n=n,
@@ -160,4 +179,5 @@ def sample(problem: Problem, unit: Array, pieces: int) -> SampledPlant:
         following=following,
         swings=swings,
         generators=tuple(channels),
+        arrivals=tuple(arrivals),
     )

@@ -23,6 +23,7 @@ from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import Balls
 from qsdgen.kernel.blocks import Blocks
 from qsdgen.kernel.channels import Channel, Fixed, Sector, SwingBounded
+from qsdgen.kernel.flow import Levels
 from qsdgen.kernel.problem import Problem, exact_time
 from qsdgen.kernel.program import Program
 from qsdgen.kernel.sampled import SampledPlant, sample
@@ -121,11 +122,13 @@ def _rest_point(plant: SampledPlant, tracked: list[int], near: Balls, load: Ball
     return near + M.transpose() * (M * M.transpose()).solve(b - M * near)
 
 
-def assemble(problem: Problem, program: Program, start: Array, pieces: int) -> System:
+def assemble(
+    problem: Problem, program: Program, start: Array, pieces: int, grading: Levels | None = None
+) -> System:
     """Call within `working_precision`. Raises ZeroDivisionError where the loop has no steady state."""
     wiring.require_fit(problem, program)
     assert problem.scale is not None
-    plant, tracked = sample(problem, problem.scale, pieces), list(problem.tracked)
+    plant, tracked = sample(problem, problem.scale, pieces, grading), list(problem.tracked)
     n, m, rounded, off_centre = problem.n, problem.m, wiring.rounded_rows(program), _is_off_centre(problem)
     y = Blocks(
         x=n,

@@ -26,9 +26,9 @@ from qsdgen.errors import ClaimError
 from qsdgen.kernel import balls
 from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import inflate
-from qsdgen.kernel.between import covers
 from qsdgen.kernel.blocks import Blocks
 from qsdgen.kernel.family.polynomial import Polynomial, column, constant, stack
+from qsdgen.kernel.flow import covers
 
 MOST_GAPS = 96
 _TAYLOR_TERMS = 14
