@@ -256,16 +256,16 @@ def random_moves(seed):
 def random_saturating(seed):
     """An actuator so weak that the start box or the setpoint may saturate it, with saturation allowed."""
     spec, rng = _either_kind(seed), np.random.default_rng([seed, 4])
-    actuator, goal, share = spec["actuator"], spec["goal"], rng.choice([0.05, 0.15, 0.4])
+    actuator, goal, share = spec["actuator"], spec["goal"], rng.choice([0.04, 0.1, 0.25])
     actuator["step"] = actuator["step"] * share
     if "limit" in actuator:
         actuator["limit"] = actuator["limit"] * share
     else:
         centre = np.array([spec["operating"][name] for name in spec["plant"]["inputs"]])
         actuator |= {end: centre + share * (actuator[end] - centre) for end in ("min", "max")}
-    if "start" not in goal and "C" not in spec["plant"]:
-        goal["start"] = 0.15 * spec["sensor"]["range"]
-    elif "start" in goal:
-        goal["start"] = 3 * goal["start"]
-    goal["saturation"] = "allow"
+    if "start" in goal:
+        goal["start"] = 0.15 * goal["scale"]
+    elif "scale" in goal or "C" not in spec["plant"]:
+        goal["start"] = 0.3 * goal.get("scale", spec["sensor"]["range"])
+    goal |= {"saturation": "allow", "decay": rng.choice([0.03, 0.08]) / spec["period"]}
     return spec

@@ -138,7 +138,7 @@ def test_saturation_is_a_fault_unless_allowed_and_a_clipped_sensor_always_is():
         "0,1.5\n2.5,-3\n",
         '\ufeff"Oven profile"\r\n\r\ntime [s],"setpoint"\r\n0,1.5,\r\n2.5,-3,\r\n,,\r\n',
         "Zeit;Sollwert\n0;1,5\n2,5;\N{MINUS SIGN}3\n",
-        "# a comment\nt (ms)\tr\n0\t1.5\n2500\t-3\n",
+        "# a comment\nT (MS)\tr\n0\t1.5\n2500\t-3\n",
         "time_ms  r\n  0   1.5\n2.5e3  -3\n",
     ],
 )
@@ -154,6 +154,9 @@ def test_a_schedule_is_read_as_spreadsheets_write_it(tmp_path, text):
         ("0\t1,200\n", "holds '1,200'"),
         ("t,r\n0,1\n1,high\n", "line 3 holds 'high'"),
         ("r [degC],t\n0,1\n", "must be the time"),
+        ("r,time\n0,1\n", "put the time first"),
+        ("t,r\nNaN,1\n1,2\n", "line 2 holds 'NaN'"),
+        ("t,r\n#REF!,1\n1,2\n", "line 2 holds '#REF!'"),
         ("t,r\n", "no row of numbers"),
         ("2,1\n1,0\n", "row 2 of the schedule is at 1 s"),
     ],

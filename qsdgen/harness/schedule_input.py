@@ -14,6 +14,9 @@ from qsdgen.spec import values
 from qsdgen.spec.text import read_text
 from qsdgen.spec.values import counted, shown
 
+_SKIPPED = r'[\s,;|"]*+(?:$|```|#(?!N/A|[A-Z/0]+[!?]))'
+"""An empty line, a Markdown fence or a comment, but not a spreadsheet's error such as #REF!."""
+_TIME_HEADING = r"(?i)(?:t|time|seconds)(?![a-z0-9])"
 _MAY_BE_THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
 
 
@@ -28,15 +31,18 @@ def _has_decimal_commas(cells: list[str]) -> bool:
     return sure and not any("." in cell for cell in cells)
 
 
-def _seconds_per_unit(heading: str, place: str) -> float:
-    """From a heading such as `time [ms]`, `t (min)` or `time_ms`. One without a unit means seconds."""
+def _seconds_per_unit(header: list[str], place: str) -> float:
+    """From a first heading such as `time [ms]`, `t (min)` or `time_ms`. One without a unit means seconds."""
+    heading = header[0].lower()
+    if not re.match(_TIME_HEADING, heading) and any(cell.lower().startswith("time") for cell in header):
+        raise InputError(f"{place}: the first column is {shown(header[0])}: put the time first")
     bracketed = re.search(r"[\[(]\s*(.*?)\s*[\])]", heading)
     try:
         return values.seconds("1 " + (bracketed[1] if bracketed else re.split(r"[\s_/]+", heading)[-1]))
     except ValueError:
         if bracketed:
             raise InputError(
-                f"{place}: the first column is {shown(heading)}, but must be the time, in s, ms, us, min or h"
+                f"{place}: the first column is {shown(header[0])}, but must be the time, in s, ms, min or h"
             ) from None
         return 1.0
 
@@ -46,7 +52,7 @@ def _cells(path: Path) -> list[tuple[int, list[str]]]:
     if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".mat", ".npz", ".npy"):
         raise InputError(f"{path} is not a text file: save the schedule as CSV")
     lines = read_text(path).replace("\N{MINUS SIGN}", "-").splitlines()
-    kept = [(k, line) for k, line in enumerate(lines, 1) if re.match(r'[\s,;|"]*+[^#]', line)]
+    kept = [(k, line) for k, line in enumerate(lines, 1) if not re.match(_SKIPPED, line)]
     if not kept:
         return []
     delimiter = _delimiter(kept[-1][1])
@@ -63,15 +69,21 @@ def _cells(path: Path) -> list[tuple[int, list[str]]]:
     return [(number, cells) for number, cells in found if cells]
 
 
+def _is_data(cells: list[str]) -> bool:
+    """A row with one bad cell must be refused, and not be passed over as a header."""
+    starts_as_number = len(cells) > 1 and re.match(r"[-+.,]*\d", cells[0]) is not None
+    return starts_as_number or any(re.fullmatch(values.NUMBER, cell.replace(",", ".")) for cell in cells)
+
+
 def _file_rows(path: Path, width: int) -> list[list[float]]:
-    """Lines above the first that starts like a number are a title or a header."""
+    """Lines above the first that holds a number are a title or a header."""
     lines = _cells(path)
-    first = next((k for k, (_, cells) in enumerate(lines) if re.match(r"[-+.,]*\d|$", cells[0])), None)
+    first = next((k for k, (_, cells) in enumerate(lines) if _is_data(cells)), None)
     if first is None:
         raise InputError(f"{path} has no row of numbers: write a time and the setpoints on each line")
     unit = 1.0
     if first and len(header := lines[first - 1][1]) > 1:
-        unit = _seconds_per_unit(header[0], f"{path}, line {lines[first - 1][0]}")
+        unit = _seconds_per_unit(header, f"{path}, line {lines[first - 1][0]}")
     decimal_commas = _has_decimal_commas([cell for _, cells in lines[first:] for cell in cells])
     rows = []
     for line, cells in lines[first:]:
