@@ -298,3 +298,11 @@ def influences(loop: Loop) -> Array:
     one."""
     moves = np.abs(loop.displacement.coefficients[:, :, 0]).max(axis=1) * bool(loop.anchor.expansion.sources)
     return moves @ (loop.basis.terms > 0)
+
+
+def strained_points(responses: Responses) -> Array:
+    """The two opposite corners of the cell between which the rest point moves most, by its linear terms."""
+    basis, moves = responses.loop.basis, responses.loop.displacement.coefficients[:, :, 0]
+    linear = basis.terms.T @ (moves * (basis.terms.sum(axis=1) == 1)[:, None])
+    corner = np.where(linear[:, np.abs(linear).sum(axis=0).argmax()] < 0, -1.0, 1.0)
+    return np.array([corner, -corner])

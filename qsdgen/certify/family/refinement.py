@@ -218,6 +218,16 @@ class Refiner:
             outcome = _envelope(last.responses)
         return last, outcome
 
+    def _try_members(self, box: Box, last: _Attempt) -> None:
+        """Raises ClaimError if the proof fails for one of the most strained plants alone. No cut can help
+        then."""
+        for point in choices.strained_points(last.responses):
+            member, known = choices.pinned(box, point), dict[Term, float]()
+            cell = replace(last.cell, terms=((),), lattice=())
+            outcome = self._close(member, self._attempt(member, cell, known), known)[1]
+            if isinstance(outcome, ClaimError):
+                raise outcome
+
     def _hardest(self, box: Box, known: dict[Term, float], last: _Attempt | None) -> int:
         """The variable to cut."""
         places = variables(box)
@@ -254,6 +264,8 @@ class Refiner:
             may_cut = (
                 may_cut and not found and spare_cuts >= 0 and has_room and choices.influences(loop).max() > 0
             )
+        if may_cut and last and not found:
+            self._try_members(box, last)
         if may_cut:
             variable, like = self._hardest(box, known, last), None
             if last and last.is_telling:  # half a range needs fewer terms
