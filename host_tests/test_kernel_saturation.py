@@ -160,3 +160,9 @@ def test_a_polynomial_restricted_to_a_piece_is_the_same_function(terms):
     errors = np.abs(truth - np.tensordot(part.basis.at(t), part.coefficients, 1))
     assert np.all(errors <= part.radius)
     assert errors.max() > 0.05 * part.radius.max()
+
+
+def test_the_way_through_saturation_counts_toward_the_effort_of_a_check(recovered, monkeypatch):
+    monkeypatch.setattr("qsdgen.kernel.saturation.recovery.RECOVERY_STEP_WORK", 1e13)
+    with pytest.raises(ClaimError, match="too long to check"):
+        recovered.certified.verify(recovered.witness)

@@ -179,6 +179,17 @@ def test_the_following_error_is_that_of_a_ramp(proof, slew):
 
 
 @PROOFS
+def test_the_following_error_counts_feedthrough_and_late_commands(proof):
+    """On a ramp the command is the rate, so the reading lags by rate / gain, whatever else it sees."""
+    plant = {"A": [[0.0]], "B": [[1.0]], "C": [[1.0]], "D": [[2.0]]}
+    timing = {"timing": {"delay": 0.5, "jitter": 0.25}}
+    spec, program = loop(1 / 16, 40, plant=plant, sections=timing, rate=10 * STEP)
+    found = prove(proof(spec), program, silent)
+    truth = (10 * 16 + 8.5) * STEP
+    assert truth <= found.certified.claim.following_error[0] <= 1.1 * truth
+
+
+@PROOFS
 def test_a_limiter_that_is_slower_than_the_rate_is_refused(proof):
     spec, program = loop(1 / 8, 10, rate=10 * STEP)
     with pytest.raises(ClaimError, match=r"tracking\.rate"):

@@ -20,7 +20,8 @@ class Claim:
     """n x (q + tracked): the rest point is the operating point + `rest_offset` + rest @ [load; setpoints],
     a setpoint being its count times the sensor's step. Zero without tracking.
 
-    None where the rest point is not written down: it is then the plant's own, wherever that is.
+    None where the rest point is not written down: it is then a true one of that plant, which is proved to
+    exist but not to be the only one.
     """
     peak: Array | None = None
     """None in a folder of format 1, which claimed none."""

@@ -30,6 +30,8 @@ from qsdgen.kernel.steps import StepResponse, upward
 
 _BINS_IN_AN_OCTAVE = 16
 """Fewer than for an exact plant, since each row is there once for every node and every term."""
+KEPT_FOR_AN_AIM = 4 * 9 * _BINS_IN_AN_OCTAVE
+"""Roughly how many floats each of those keeps: four for each bin, over the octaves of a usual response."""
 
 
 class Aims:

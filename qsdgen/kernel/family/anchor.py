@@ -97,7 +97,7 @@ def _program_at_rest(
 
     With fewer tracked sensors than actuators the plant has many rest points. The program rests at only one,
     and the conditions, rows over s that are zero at the anchor, pick it. Any multiple of them may therefore
-    be taken off the drive.
+    be taken off the drive. They are floats, so that point is only very near the one of the unrounded loop.
     """
     m, t, tracked = problem.m, len(problem.tracked), list(problem.tracked)
     untracked = [j for j in range(problem.p) if j not in tracked]
@@ -115,12 +115,15 @@ def _program_at_rest(
     stored = np.vstack([commands, np.zeros((len(ranges) - m, problem.p + m))])
     if not t:
         return operands(stored), balls.matrix(stored), drive(stored), np.zeros((0, problem.p + m))
-    # A guess, by least squares with each signal over its range.
+    # A guess, by least squares with each signal over its range. The second round takes up the first one's
+    # rounding, which `drive` shows because it works in balls.
     on_taps = balls.middle(arithmetic.stored)[:, arithmetic.operands.span("taps")] @ arithmetic.tapped
     on_others = (on_taps - np.eye(len(ranges)))[:, m:] * ranges[m:] / ranges[:, None]
     for _ in range(2):
         left = balls.middle(drive(stored)) / ranges[:, None]
         stored[m:] -= np.linalg.lstsq(on_others, left, rcond=0)[0] * ranges[m:, None]
+    # With integral action, the drive that is left has rank m - t, and its leading singular vectors are the
+    # conditions. A further singular value that is not negligible means that there is no such action.
     sensor_ranges = problem.sensor.high - problem.sensor.low
     sizes = np.concatenate([sensor_ranges[untracked], ranges[:m], sensor_ranges[tracked]])
     _, strengths, directions = np.linalg.svd(balls.middle(drive(stored)) / ranges[:, None] * sizes)
@@ -210,6 +213,7 @@ class _Equilibrium:
 
         it takes the box |d| <= r into itself, and so has a fixed point there (Brouwer). The same inequality
         puts the spectral radius of I - Y J below 1. So Y is invertible, and G(v + d) = 0 at that point.
+        It need not be the only solution.
         """
         G, J, H, expansion = self.linearise(v)
         identity = constant(self.basis, np.eye(v.shape[0]))

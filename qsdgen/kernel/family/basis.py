@@ -20,7 +20,12 @@ MOST_NODES = 512
 INTERVALS = (0, 1, 2, 4, 8, 16, 32, 64)
 """Into how many parts a lattice may cut a variable's range. With 0 it has one node, in the middle."""
 _NODE_ROUNDING = 2.0**-36
-"""Covers the rounding of a term's value at a node, and of a sum of MOST_TERMS products with such values."""
+"""Covers the rounding of a term's value at a node, and of a sum of MOST_TERMS products with such values.
+
+The nodes are exact. Each step of Chebyshev's recurrence errs by at most 3 * 2^-53, and k steps later that has
+grown at most k + 1 times, so up to degree 16 a factor is within 2^-44. With MOST_NODES, at most 9 factors are
+not at the node 0, where they are exact. With 600 * 2^-52 for the sum, that is below 2^-40 in all.
+"""
 
 
 class Basis:

@@ -15,6 +15,8 @@ _STEP_WORK = 4e5
 """Likewise, on one step of the responses."""
 _NUMBER_WORK = 60
 """Likewise, on each number that is tallied."""
+RECOVERY_STEP_WORK = 5e6
+"""What one step of one piece through saturation is charged. The prover stops at a third of MOST_WORK."""
 
 
 def require_room(numbers: float) -> None:

@@ -130,6 +130,7 @@ class Envelope:
 
         # All later blocks are proved as one. Let their inputs' sizes be s, which is no less than the last
         # block's. Every paired size, past or future, is then within s + its excess over the last block's.
+        # `excess[j]` is that of block count - 1 - j, which block count - 1 + ahead meets at lag ahead + j.
         excess = np.maximum(paired[:count] - sizes, 0.0)[::-1]
         owed = [flat[:, ahead * width :] @ excess[: count - ahead].ravel() for ahead in range(1, count)]
         self._settle(base[-1] + np.max(owed, axis=0), inflate(kernel.sum(axis=1)), sizes, u)

@@ -188,7 +188,7 @@ class _Expander:
             case "sin" | "cos":  # f(a + d) = f cos(d) + f' sin(d)
                 rate = functions.apply("cos", a.value) if kind == "sin" else -functions.apply("sin", a.value)
                 parts = [rate * d, f * self._source(sources.cosine, d), rate * self._source(sources.sine, d)]
-            case _:
+            case _:  # tanh or atan: f(a + d) = f + f' d + e, which is how `sigmoid` defines e
                 rate = (
                     one - f * f if kind == "tanh" else functions.apply("reciprocal", one + a.value * a.value)
                 )

@@ -185,7 +185,7 @@ class Loop:
         sensors += column(basis, errors) * self._pick("sensor_errors")
         if self._reading_lag:
             sensors += readings.part(slice(None), slice(n, n + problem.m)) @ self._command(self._reading_lag)
-        if self.sharp_in_readings:
+        if self.sharp_in_readings:  # no circle: a reading's probes see only x and commands of earlier steps
             effects = self.anchor.expansion.effects.part(slice(n, None), self.sharp) * per_step(
                 problem.sensor, basis
             )

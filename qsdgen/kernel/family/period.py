@@ -154,6 +154,7 @@ class Period:
             off_mean = off_mean + np.ldexp(chord + sag_of_f, -level)
             sags.append(flow.sag(level, curvature.magnitude)[x])
             slack.append(inflate(inflate(whole) @ sizes))
+            # |exp(A s)| anywhere in the gap, which takes the slack of earlier pieces there.
             carried.append(inflate(np.maximum(before.magnitude, after.magnitude)[x, x] + sags[-1][:, x]))
             self.points.append(after.part(x) @ entry)
             before, halfway = after, flow.step(level + 1) @ halfway

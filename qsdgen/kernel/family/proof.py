@@ -39,7 +39,10 @@ def prove_family(
         responses = Responses(Loop(problem, program, box, cell), start, cell, effort)
         envelope, delay = Envelope(responses), 0
         if cell.recovery:
-            peak, delay = np.maximum(peak, recover(responses, start, cell.recovery)), cell.recovery.steps
+            peak, delay = (
+                np.maximum(peak, recover(responses, start, cell.recovery, effort)),
+                cell.recovery.steps,
+            )
         settled = envelope.from_step(step - delay) if step >= delay else np.inf
         bound, peak = np.maximum(bound, settled), np.maximum(peak, envelope.peak)
         if responses.loop.movement.following:

@@ -28,7 +28,7 @@ from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.balls import inflate
 from qsdgen.kernel.blocks import Blocks
 from qsdgen.kernel.channels import SourceBounded, SwingBounded
-from qsdgen.kernel.family.aims import Aims
+from qsdgen.kernel.family.aims import KEPT_FOR_AN_AIM, Aims
 from qsdgen.kernel.family.anchor import solve_roughly, unknowns
 from qsdgen.kernel.family.cells import Cell, Recovery
 from qsdgen.kernel.family.effort import Effort, require_room, walk_work
@@ -119,6 +119,7 @@ class Responses:
         nodes, count = len(self._lattice[0]), cell.blocks + int(loop.ages.max()) // cell.block + 2
         require_room(self.bounded.size * count * (nodes + 2 * self.varying.size))  # kept for each block
         require_room(self.bounded.size * self._columns.size * 4 * (nodes + loop.basis.size))  # tallied
+        require_room(self.bounded.size * y.length("aims") * KEPT_FOR_AN_AIM * (nodes + loop.basis.size))
         first_cores = self._first_cores(start_at_zero(loop, start) if loop.problem.sample_jitter else start)
         self.tally = Tally(self._lattice, self.offsets, self.bounded, self._impulses, varying, sharp)
         history = np.repeat(first_cores[:, None], loop.ages.max() + 1, axis=1)
@@ -228,6 +229,7 @@ class Responses:
             chunk //= 2
 
         # The core of step k is history[:, k % (depth + 1)]. So it is for the steps before 0, too.
+        # No core is made after step `last`, but the taps hold that one for `depth` more steps.
         step, last, largest = 0, cell.block * cell.blocks, np.zeros(1)
         while step <= last + depth:
             self._effort.spend(
@@ -238,7 +240,7 @@ class Responses:
                 state = history[:, (k - loop.ages) % (depth + 1), loop.entries]
                 Y[:, k - step] = y = np.concatenate([state, command(state)], axis=1)
                 following = advance(y)
-                if k == 0:
+                if k == 0:  # the impulses: these responses begin with their direct effect on the next core
                     following[on_channels] = direct_F.coefficients.T
                     following[self._columns.span("injections"), :, 0] = np.eye(core)
                 if k >= last:  # all that the next core would have been is a residual

@@ -1,9 +1,10 @@
 """**Sources**: the places where equations are not linear, and how large each can be.
 
-A source is a number e, which is a function of one or two **probes**, and of second order in them. A probe is
-the change of some quantity in the equations, or its relative change. Probes and sources lie in ranges
--below <= . <= above that hold zero. Each function here takes the ranges of the probes to that of the source,
-in balls, and is continuous. It raises Singular if the equations may not be smooth within those ranges.
+A source is a number e, which is a function of one or two **probes**, and of second order in them but at the
+corner of an absolute value. A probe is the change of some quantity in the equations, or its relative change.
+Probes and sources lie in ranges -below <= . <= above that hold zero. Each function here takes the ranges of
+the probes to that of the source, in balls, and is continuous. It raises Singular if the equations may not be
+smooth within those ranges.
 """
 
 from collections.abc import Callable
@@ -101,10 +102,14 @@ def sigmoid(kind: str, middle: Any, spread: Any, d: Span) -> Span:
 
 
 def kink(largest: Any, d: Span) -> Span:
-    """e = |a + d| - |a|, for |a| <= largest."""
+    """e = |a + d| - |a|, for |a| <= largest. Both |e| <= |d| and e >= -|a|."""
     return Span(d.size.min(largest), d.size)
 
 
 def crossing(least: Any, d: Span) -> Span:
-    """e = |a + d| - |a| - d = 2 max(0, -a - d) - 2 max(0, -a), for a >= least. Also |e| <= 2 |d|."""
+    """e = |a + d| - |a| - d = 2 max(0, -a - d) - 2 max(0, -a), for a >= least.
+
+    That maximum moves against d, and by no more than d does. It can fall only by the max(0, -a) at which it
+    began, and can rise only to max(0, below - least).
+    """
     return Span(2 * (-least).max(_ZERO).min(d.above), 2 * (d.below - least).max(_ZERO).min(d.below))

@@ -19,6 +19,9 @@ class Tally:
     known, and counts with its sign. And a sharp generator within -below..above adds at most
     max(h, 0) above + max(-h, 0) below. Both are convex in h and change by no more than h does, which is all
     that the lattice needs. A bound from below is a bound from above on -h.
+
+    Signed parts can cancel, so `inflate` does not cover their rounding. The misses do, being charged on the
+    magnitudes `by_term`. Each largest value starts from 0, so a range always holds 0, as a `Span` must.
     """
 
     def __init__(

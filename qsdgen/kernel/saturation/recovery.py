@@ -10,6 +10,7 @@ from qsdgen.errors import ClaimError
 from qsdgen.kernel.arrays import Array
 from qsdgen.kernel.family.basis import Basis
 from qsdgen.kernel.family.cells import Recovery, Split
+from qsdgen.kernel.family.effort import RECOVERY_STEP_WORK, Effort
 from qsdgen.kernel.family.responses import Responses
 from qsdgen.kernel.saturation.transient import Piece, Transient
 
@@ -40,7 +41,7 @@ def _pieces(piece: Piece, tree: Split | None) -> Iterator[Piece]:
         yield from _pieces(half, branch)
 
 
-def recover(responses: Responses, start: Array, recovery: Recovery) -> Array:
+def recover(responses: Responses, start: Array, recovery: Recovery, effort: Effort) -> Array:
     """A bound on |x - operating point| / scale until the harbour is reached. Raises ClaimError if it is not.
 
     The loop does not depend on time, so each piece may arrive at a step of its own. No sensor clips on the
@@ -58,6 +59,6 @@ def recover(responses: Responses, start: Array, recovery: Recovery) -> Array:
     basis, peak = Basis(recovery.terms, responses.loop.basis.terms.shape[1]), np.zeros(len(start))
     for piece in pieces:
         transient = Transient(responses, start, np.array(recovery.shape), basis, piece)
-        transient.arrive(recovery.steps)
+        effort.spend(RECOVERY_STEP_WORK * transient.arrive(recovery.steps))
         peak = np.maximum(peak, transient.peak)
     return peak

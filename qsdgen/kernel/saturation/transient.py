@@ -3,11 +3,11 @@
 The loop's whole state is held by a zonotope. In one step:
 
 1. Each channel of the loop is a new generator. The `Unknowns` that size some of them are guessed, and the
-step is done again until Psi(u) < u, with the argument of `family.envelope` for a block of one step. 2. The
-loop's linear map gives the next core and the watched rows, as if no clamp acted. 3. The guards are gone
-through in the program's order. A sensor's must hold. Where a row's may not, what its clamp adds is replaced
-by a `chord` and one new generator, and is passed on to the later rows and the core. 4. What the products have
-lost, and the period's slack, become generators along the axes.
+   step is done again until Psi(u) < u, with the argument of `family.envelope` for a block of one step.
+2. The loop's linear map gives the next core and the watched rows, as if no clamp acted.
+3. The guards are gone through in the program's order. A sensor's must hold. Where a row's may not, what its
+   clamp adds is replaced by a `chord` and one new generator, and is passed on to the later rows and the core.
+4. What the products have lost, and the period's slack, become generators along the axes.
 """
 
 from fractions import Fraction
