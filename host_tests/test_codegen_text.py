@@ -154,6 +154,9 @@ def test_the_header_states_the_claim_that_was_proved():
     assert "between samples too" in claim(certified) and "PEAK" not in claim(certified)
     discrete = claim(replace(certified, spec=replace(certified.spec, discrete=True)))
     assert "at the samples only" in discrete and "between samples" not in discrete
+    assert "allows no noise, jitter or varying disturbance" in claim(certified)
+    noisy = claim(replace(certified, spec=replace(certified.spec, noise=np.ones(2))))
+    assert "whatever noise the spec allows" in noisy and "allows no jitter or varying disturbance" in noisy
     assert "within PEAK" in claim(replace(certified, claim=replace(certified.claim, peak=np.ones(2))))
 
 
@@ -173,7 +176,7 @@ def test_a_delay_that_format_1_allowed_keeps_a_member_for_each_word():
 
 
 def test_each_row_shows_its_gains_in_the_users_units():
-    assert "/* u0 = + 0.25 x0 - 1.125 x1 + 0.0625 held u0 */" in body(oscillator().program)
+    assert "/* u0 = 0.25 * x0 - 1.125 * x1 + 0.0625 * held u0 */" in body(oscillator().program)
 
 
 @pytest.mark.parametrize(("high", "bits"), [(2**15 - 1, 16), (2**15, 32)])

@@ -28,12 +28,15 @@ int main() {
 """
 
 
-def play(certified, folder, *, tick=1, latency=(0, 0), led=True):
-    """(time, value) of each "read", "write", "lit" and "faults", when a turn of the loop takes one tick."""
+def play(certified, folder, *, tick=1, latency=(0, 0), led=True, reading=0):
+    """(time, value) of each "read", "write", "lit" and "faults", when a turn of the loop takes one tick.
+
+    `reading` is the microseconds that reading the sensors takes.
+    """
     need("c++", "g++")
     sketch = (write_folder(certified, folder) / "examples" / "control_loop" / "control_loop.ino").read_text()
     sketch = sketch.replace("(void)actuators[0];", 'NOTE("write", actuators[0])')
-    sketch = re.sub(r"sensors\[0\] = \d+;", r'\g<0> NOTE("read", 0)', sketch)
+    sketch = re.sub(r"sensors\[0\] = \d+;", rf'\g<0> NOTE("read", 0) elapsed += {reading};', sketch)
     for end, micros in zip(("least", "most"), latency, strict=True):
         sketch = sketch.replace(f"{end}LatencyMicros = 0;", f"{end}LatencyMicros = {micros};")
     (folder / "main.cpp").write_text(CORE + sketch + MAIN)
@@ -71,6 +74,13 @@ def test_it_writes_early_by_the_latency_and_warns_where_that_breaks_the_timing(l
     events = play(integrator(delay=0.003, jitter=0.0001), tmp_path, latency=latency)
     assert events["write"][1][0] - events["read"][0][0] == wait
     assert events["lit"][0][1] == lit
+
+
+@pytest.mark.parametrize(("reading", "lit"), [(150, -1), (250, 13)])
+def test_it_warns_where_a_reading_ends_later_than_the_proof_allows(reading, lit, tmp_path):
+    certified = integrator(delay=0.003, jitter=0.0001)
+    certified = replace(certified, spec=replace(certified.spec, sample_jitter=0.0002))
+    assert play(certified, tmp_path, reading=reading)["lit"][0][1] == lit
 
 
 @pytest.mark.parametrize("period", [1000, 2200, 5000])

@@ -12,7 +12,7 @@ from qsdgen.kernel.theorem import theorem_holds
 REPORTED = (
     *("version", "method", "K", "P", "controller", "iterations", "margins", "tolerances", "notices"),
     *("proofs", "budget", "performance", "spec.design", "spec.controller", "spec.actuator.rounding"),
-    *("spec.goal.decay", "spec.goal.peak_sensitivity", "spec.goal.overshoot", "spec.goal.overshoot"),
+    *("spec.goal.decay", "spec.goal.peak_sensitivity", "spec.goal.overshoot"),
 )
 """The keys that the design stage computed or was given, and that no proof covers."""
 _BUDGET_TOLERANCE = 1e-6

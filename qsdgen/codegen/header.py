@@ -93,9 +93,19 @@ def _states(certified: Certified) -> list[Group]:
     return groups
 
 
+def _listed(words: Sequence[str], conjunction: str) -> str:
+    """Such as "a, b and c"."""
+    return f" {conjunction} ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
+
+
 def header_context(certified: Certified) -> dict[str, Any]:
     """The variables of the header's template. The user's text in them is safe inside a comment."""
     spec, program = certified.spec, certified.program
+    upsets = {
+        "noise": spec.noise.any(),
+        "jitter": spec.jitter or spec.sample_jitter,
+        "varying disturbance": spec.disturbance.any(),
+    }
     return {
         "version": VERSION,
         "spec": spec,
@@ -112,6 +122,8 @@ def header_context(certified: Certified) -> dict[str, Any]:
         "has_peak": certified.claim.peak is not None,
         "has_following_error": certified.claim.following_error is not None,
         "has_tolerances": any(parameter.low != parameter.high for parameter in spec.parameters),
+        "upsets_covered": _listed([name for name, allowed in upsets.items() if allowed], "and"),
+        "upsets_left_out": _listed([name for name, allowed in upsets.items() if not allowed], "or"),
         "settle_time": _real(rounded_up(certified.claim.settle_time)),
         "sensor_bits": sensor_bits(program),
         "actuator_bits": actuator_bits(program),

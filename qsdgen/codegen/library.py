@@ -43,6 +43,7 @@ def render_library(certified: Certified) -> dict[str, str]:
         "steps_per_episode": STEPS_PER_EPISODE,
         "storage": storage,
         "jitter_ns": nanoseconds(spec.jitter),
+        "has_sample_jitter": spec.sample_jitter > 0,
         "long_waits": 2 * spec.period + spec.delay >= _LONGEST_32_BIT_WAIT,
         "operating": {
             "COMMANDS": spec.actuator.origin.tolist(),

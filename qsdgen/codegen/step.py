@@ -87,11 +87,15 @@ def _title(signal: Signal) -> str:
 
 
 def _gains(row: Row, signals: tuple[Signal, ...]) -> list[str]:
+    """The row's equation as one would write it by hand, in pieces that a line break may part."""
     words = [f"{_title(row.signal)} ="]
-    for operand, coefficient in row.terms:
+    for index, (operand, coefficient) in enumerate(row.terms):
         signal = signals[operand]
         gain = coefficient / 2**row.shift * row.signal.worth / (signal.worth or float("nan"))
-        words.append(f"{'-' if gain < 0 else '+'} {abs(gain):.5g} {_title(signal)}")
+        minus, plus = ("- ", "+ ") if index else ("-", "")
+        size = f"{abs(gain):.5g}"
+        factor = "" if size == "1" else f"{size} * "
+        words.append(f"{minus if gain < 0 else plus}{factor}{_title(signal)}")
     return words if row.terms else [*words, "0"]
 
 

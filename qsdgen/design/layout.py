@@ -117,9 +117,13 @@ class Layout(Graph):
             return
         # Truncation takes the gap to exactly zero, so the ramp ends exactly on the setpoint.
         self.gaps = self._add(
-            self._setpoint_nodes("gap", "way to go for {}"), (self.references, 1.0), (words, -1.0)
+            self._setpoint_nodes("gap", "gap to the setpoint of {} before this step"),
+            (self.references, 1.0),
+            (words, -1.0),
         )
-        self.remaining = self._add(self._setpoint_nodes("remaining", "way left for {}", exact=False))
+        self.remaining = self._add(
+            self._setpoint_nodes("remaining", "gap to the setpoint of {} after this step", exact=False)
+        )
         nodes = self._setpoint_nodes("target", "ramped setpoint of {}")
         self.targets = self._add(nodes, (self.references, 1.0), (self.remaining, -1.0))
         self._store(self.targets, words)
