@@ -103,6 +103,16 @@ def test_the_api_example(tmp_path):
     assert (tmp_path / "run.csv").stat().st_size > 1000
 
 
+def test_the_readme_lists_every_page():
+    table = (ROOT / "README.md").read_text(encoding="utf-8").split("\n## Manual\n")[1]
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in table] == []
+
+
+def test_no_page_gives_ctest_a_folder_by_an_option():
+    """Before CMake 3.20, ctest ignores --test-dir, runs nothing and exits with 0."""
+    assert [page.name for page in PAGES if "--test-dir" in page.read_text(encoding="utf-8")] == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
     for target, anchor in re.findall(
