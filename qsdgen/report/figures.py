@@ -111,16 +111,17 @@ def _draw_input(axes: Axes, run: Run, index: int, seconds: float, first: int) ->
 
 
 def _draw_setpoint(axes: Axes, run: Run, index: int, seconds: float, first: int) -> None:
-    """One setpoint, and what its sensor read."""
+    """One setpoint, and what its sensor read. A zoom shows both less the last setpoint."""
     trace, spec = trace_of(run), run.certified.spec
     sensor, shown = spec.tracked[index], trace.sample_times >= trace.times[first]
     times, sensors = trace.sample_times[shown] / seconds, run.plant.sensor
     readings = sensors.base[sensor] + trace.sensors[shown, sensor] * sensors.step[sensor]
     name, unit = spec.sensor_labels[sensor]
     axes.set_ylabel(axis_label(f"read {name}", unit))
-    curve(axes, times, readings, color=style.STATE)
+    centre = run.setpoint[index] if first else 0.0
+    curve(axes, times, readings - centre, color=style.STATE)
     look = {"color": style.INK, "linestyle": "--", "linewidth": 0.8, "drawstyle": "steps-post"}
-    curve(axes, times, trace.setpoints[shown, index], **look)
+    curve(axes, times, trace.setpoints[shown, index] - centre, **look)
 
 
 def _zoom_title(run: Run) -> str:
