@@ -1,7 +1,7 @@
 """Seeded random specs, in awkward units, with any mix of the features."""
 
 import numpy as np
-from scipy.linalg import expm
+from scipy.linalg import expm, solve_continuous_are
 
 
 def random_spec(seed, *, features=True, largest=4):
@@ -253,19 +253,48 @@ def random_moves(seed):
     return spec
 
 
+def _strong_gain(rng):
+    """A given state feedback, and a start box from whose corner it asks for several times the limit."""
+    n = int(rng.integers(1, 4))
+    m = int(rng.integers(1, min(n, 2) + 1))
+    A, B = rng.normal(size=(n, n)), rng.normal(size=(n, m)) + 2 * np.eye(n, m)
+    A -= np.eye(n) * (np.linalg.eigvals(A).real.max() - rng.choice([-0.3, 0.0, 0.05]))
+    K = -B.T @ solve_continuous_are(A, B, np.eye(n), np.eye(m))
+    return {
+        "plant": {"A": A, "B": B},
+        "sensor": {"range": 1.0, "bits": 12, "noise": rng.choice([0.0, 3e-4])},
+        "actuator": {"limit": 0.1 * np.abs(K).sum(axis=1) / rng.uniform(1.5, 3), "bits": 8},
+        "disturbance": {"E": rng.normal(size=(n, 1)), "bound": 3e-4, "constant": 3e-4},
+        "goal": {"start": 0.1},
+        "design": {"K": K},
+    }
+
+
+def _cold_heater(rng):
+    """A PI controller whose one-sided actuator starts at its end, and winds up on the way to the setpoint."""
+    lag, kp = rng.uniform(0.1, 0.4), rng.uniform(2, 5)
+    loss = f"x/2 + {rng.choice([0.0, 0.1])}*x^2"
+    return {
+        "parameters": {"gain": f"1 +- {rng.choice([1, 5])}%"},
+        "plant": {
+            "states": ["x", "y"],
+            "inputs": ["u"],
+            "equations": f"x' = gain*u - ({loss})\ny' = (x - y)/{lag}",
+            "measured": ["y"],
+        },
+        "sensor": {"min": -0.5, "max": 2.5, "bits": 12},
+        "actuator": {"min": 0.0, "max": 1.0, "bits": 8},
+        "tracking": {"sensors": [0], "min": 0.8, "max": 1.0},
+        "controller": {"kp": kp, "ki": kp * rng.uniform(0.4, 0.8)},
+        "goal": {"start": 0.03},
+    }
+
+
 def random_saturating(seed):
-    """An actuator so weak that the start box or the setpoint may saturate it, with saturation allowed."""
-    spec, rng = _either_kind(seed), np.random.default_rng([seed, 4])
-    actuator, goal, share = spec["actuator"], spec["goal"], rng.choice([0.04, 0.1, 0.25])
-    actuator["step"] = actuator["step"] * share
-    if "limit" in actuator:
-        actuator["limit"] = actuator["limit"] * share
-    else:
-        centre = np.array([spec["operating"][name] for name in spec["plant"]["inputs"]])
-        actuator |= {end: centre + share * (actuator[end] - centre) for end in ("min", "max")}
-    if "start" in goal:
-        goal["start"] = 0.15 * goal["scale"]
-    elif "scale" in goal or "C" not in spec["plant"]:
-        goal["start"] = 0.3 * goal.get("scale", spec["sensor"]["range"])
-    goal |= {"saturation": "allow", "decay": rng.choice([0.03, 0.08]) / spec["period"]}
-    return spec
+    """A loop that does saturate: state feedback for an even seed, and a heater with PI for an odd one."""
+    rng = np.random.default_rng([seed, 4])
+    spec = (_cold_heater if seed % 2 else _strong_gain)(rng)
+    spec["actuator"]["rounding"] = str(rng.choice(["toward-zero", "nearest", "shaped"]))
+    spec["goal"]["saturation"] = "allow"
+    delay, jitter = [(0.0, 0.0), (0.02, 0.005), (0.07, 0.0)][rng.integers(3)]
+    return spec | {"name": f"loop{seed}", "period": 0.05, "timing": {"delay": delay, "jitter": jitter}}
