@@ -337,3 +337,19 @@ def test_the_manual_has_every_command_and_flag():
         assert [flag for flag in flags if flag not in section] == []
     for line in re.findall(r"^\$ qsdgen (.*)", page, re.MULTILINE):
         assert make_parser().parse_args(line.split()).command == line.split()[0]
+
+
+def test_a_schedule_and_a_bumpless_start_from_the_command_line(qsdgen, tmp_path):
+    moving = '[tracking]\nsensors = [0]\nrange = 0.2\nchanges = "any"\n[design]\nmethod = "lqr"\n'
+    said = qsdgen("build", str(saved(tmp_path, TEXT + moving)), "-o", "out").out
+    (step,) = qsdgen("check", "out", "--json").data["performance"]["steps"]
+    assert re.search(rf"not proved:.*within 2% after.*{duration(step['time_to_2_percent'])}", said, re.S)
+    assert "They are no part of the proof" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+    (tmp_path / "moves.csv").write_text("time [ms];position\n0;0,125\n500;-0,125\n")
+    by_file = qsdgen("simulate", "out", "--schedule", "moves.csv", "--plot", "run.svg", "--json").data
+    assert by_file == qsdgen("simulate", "out", "--schedule", "0=0.125", "0.5=-0.125", "--json").data
+    assert (by_file["verdict"], by_file["last_change"], by_file["setpoint"]) == ("held", 0.5, [-0.125])
+    assert "setpoint" in (tmp_path / "run.svg").read_text(encoding="utf-8")
+    running = ("--start", "0.125", "0", "--held", "0.05", "--setpoint", "0.125", "--bumpless")
+    assert "started bumpless" in qsdgen("simulate", "out", *running).out

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from random_specs import random_family, random_field_spec
+from random_specs import random_family, random_field_spec, random_moves, random_saturating
 
 from qsdgen.codegen.source import render_source
 from qsdgen.errors import InfeasibleError
 from qsdgen.harness import hunt as hunt_module
+from qsdgen.harness.simulation import simulate
 from qsdgen.pipeline import certify_spec
 from qsdgen.spec.reader import load_spec
 
@@ -57,3 +58,23 @@ def test_nonlinear_families_with_every_feature():
     assert all(any(feature) and not all(feature) for feature in zip(*features, strict=True))
     assert (np.median(shares, axis=0) > [0.55, 0.85]).all()
     assert shares[:, 0].max() > 0.9
+
+
+def test_moving_setpoints_and_uneven_sampling():
+    specs, shares = hunted(random_moves, [12, 14, 24])
+    keys = [(spec.changes_any, spec.setpoint_rate is not None, spec.sample_jitter > 0) for spec in specs]
+    assert keys == [(True, True, True), (True, False, False), (False, True, True)]
+    assert (shares.max(axis=0) > 0.8).all()
+
+
+@pytest.mark.parametrize("seed", [2, 5, 10])
+def test_loops_that_saturate(seed):
+    certified = certify_spec(load_spec(random_saturating(seed))).certified
+    sources, spec, claim = render_source(certified), certified.spec, certified.claim
+    seen = hunt_module.hunt(certified, sources)
+    assert seen.faults == ()
+    assert (seen.peak / claim.peak).max() > 0.9
+    corner = claim.start * (1 if spec.K is None else np.sign(spec.K[0]))
+    run = simulate(certified, sources, start=corner, trace=True)
+    assert run.verdict == "held"
+    assert (run.trace.status & 2).any()
