@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint
 
 demo: $(VENV)/.installed
-	$(BIN)/qsdgen build examples/rigs/cart.toml -o out
+	$(BIN)/qsdgen build examples/rigs/cart.toml -o out --rounding best
 
 test: $(VENV)/.testable
 	$(BIN)/python -m pytest -n auto --dist worksteal $(PYTEST_FLAGS)

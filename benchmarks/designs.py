@@ -1,8 +1,9 @@
-"""Builds each spec in a folder by each method and rounding, and prints what is proved, seen and spent.
+"""Designs for each spec in a folder by each method and rounding, and prints what is proved, seen and spent.
 
-    python benchmarks/designs.py [FOLDER] [--only NAME ...] [--jobs N]
+    python benchmarks/designs.py [FOLDER] [--table ripples|builds] [--only NAME ...] [--jobs N]
 
-Each build runs in a process of its own, so that its peak memory is its own. Times are processor seconds.
+The baseline is `lqr` with `nearest`. Each job runs in a process of its own, so that its peak memory is its
+own. Times are processor seconds.
 """
 
 import argparse
@@ -11,31 +12,41 @@ import resource
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from statistics import geometric_mean, median
+from typing import Any
 
 import qsdgen
+from qsdgen.pipeline import certify_spec
 
 HERE = Path(__file__).parent
-DEFAULT = ("optimal", "toward-zero")
-PAPER = ("paper", "toward-zero")
-LQR = ("lqr", "toward-zero")
-SHAPED = ("optimal", "shaped")
-COLUMNS = [PAPER, LQR, ("lqr", "nearest"), ("lqr", "shaped"), DEFAULT, ("optimal", "nearest"), SHAPED]
+ROUNDINGS = ("toward-zero", "nearest", "shaped")
+Choice = tuple[str, str]
+"""A method and a rounding."""
+BASELINE, NEAREST, BEST = ("lqr", "nearest"), ("optimal", "nearest"), ("optimal", "best")
+DEFAULT, PAPER = ("optimal", "toward-zero"), ("paper", "toward-zero")
+CHOICES = [*((method, rounding) for method in ("lqr", "optimal") for rounding in ROUNDINGS), BEST]
+Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 
 @dataclass
 class Result:
-    """One spec, method and rounding. A figure is None where the design or the build was refused."""
+    """One spec, method and rounding. A figure is None where it was refused or not measured."""
 
-    design_time: float | None = None
     ripple: float | None = None
+    rounding: str = "-"
+    seconds: float | None = None
+    design_seconds: float | None = None
     over_worst: float | None = None
-    build_time: float | None = None
     megabytes: float | None = None
+
+
+Results = dict[str, dict[Choice, Result]]
 
 
 def _processor_time() -> float:
@@ -43,28 +54,33 @@ def _processor_time() -> float:
     return time.process_time() + children.ru_utime + children.ru_stime
 
 
-def measure(job: tuple[Path, tuple[str, str]]) -> Result:
-    """Design and build once."""
+def certify(job: tuple[Path, Choice]) -> Result:
+    """Design and prove once, with no C."""
+    path, (method, rounding) = job
+    spec, began = qsdgen.load_spec(path, method=method, rounding=rounding), _processor_time()
+    try:
+        certified = certify_spec(spec).certified
+    except (qsdgen.InfeasibleError, qsdgen.InputError):
+        return Result()
+    return Result(certified.ripple, certified.spec.rounding, _processor_time() - began)
+
+
+def build(job: tuple[Path, Choice]) -> Result:
+    """Design once, and then build."""
     path, (method, rounding) = job
     spec, result = qsdgen.load_spec(path, method=method, rounding=rounding), Result()
-    import_module("qsdgen.pipeline")  # imports are not design time
     if method == "paper":
-        import_module("cvxpy")
-    try:
-        if (method, rounding) in (DEFAULT, PAPER):
-            began = _processor_time()
-            qsdgen.design_controller(spec)
-            result.design_time = _processor_time() - began
-        with tempfile.TemporaryDirectory() as folder:
-            began = _processor_time()
-            built = qsdgen.build(spec, folder)
-    except (qsdgen.InfeasibleError, qsdgen.InputError):
-        return result
-    result.build_time, result.ripple = _processor_time() - began, built.ripple
-    worst = float((built.worst_seen / built.spec.scale).max())
-    result.over_worst = built.ripple / worst if worst * 100 > built.ripple else float("inf")
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    result.megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+        import_module("cvxpy")  # imports are not design time
+    with suppress(qsdgen.InfeasibleError, qsdgen.InputError), tempfile.TemporaryDirectory() as folder:
+        began = _processor_time()
+        qsdgen.design_controller(spec)
+        result.design_seconds, began = _processor_time() - began, _processor_time()
+        built = qsdgen.build(spec, folder)
+        result.seconds, result.ripple = _processor_time() - began, built.ripple
+        worst = float((built.worst_seen / built.spec.scale).max())
+        result.over_worst = built.ripple / worst if worst * 100 > built.ripple else float("inf")
+        unit = 2**20 if sys.platform == "darwin" else 2**10
+        result.megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
     return result
 
 
@@ -72,75 +88,128 @@ def _cell(value: float | None, form: str = ".3g") -> str:
     return "-" if value is None else ">100" if value == float("inf") else format(value, form)
 
 
-def _summary(results: dict[str, dict[tuple[str, str], Result]]) -> list[str]:
+def _print_header(*names: str) -> None:
+    print(f"\n| {' | '.join(names)} |\n|---|{'--:|' * (len(names) - 1)}")
+
+
+def _print_row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def _yardstick() -> dict[str, dict[str, str]]:
     with (HERE / "yardstick.csv").open(encoding="utf-8") as table:
-        rows = [row for row in csv.DictReader(table) if row["name"] in results]
-    lines, unstable = [], [row for row in rows if row["open_loop_stable"] == "no"]
-    for label, column, key in (
-        ("lqr", LQR, "lqr_ripple"),
-        ("optimal", DEFAULT, "searched_ripple"),
-        ("optimal, shaped", SHAPED, "searched_ripple"),
+        return {row["name"]: row for row in csv.DictReader(table)}
+
+
+def _groups(results: Results) -> dict[str, Results]:
+    """The results, by what the yardstick says of each plant."""
+    labels = {"no": "not stable alone", "yes": "stable alone", None: "not in the yardstick"}
+    stable = {name: row["open_loop_stable"] for name, row in _yardstick().items()}
+    return {
+        label: some
+        for answer, label in labels.items()
+        if (some := {name: row for name, row in results.items() if stable.get(name) == answer})
+    }
+
+
+def _gain(results: Results, before: Choice, after: Choice) -> str:
+    """How many times less ripple `after` has than `before`, as a geometric mean."""
+    pairs = [(row[before].ripple, row[after].ripple) for row in results.values()]
+    gains = [old / new for old, new in pairs if old and new]
+    return f"{geometric_mean(gains):.2f}" if gains else "-"
+
+
+def _print_gains(results: Results) -> None:
+    _print_header("plants", "from the design", "from the rounding", "both", "the default")
+    for label, some in _groups(results).items():
+        steps = ((BASELINE, NEAREST), (NEAREST, BEST), (BASELINE, BEST), (BASELINE, DEFAULT))
+        _print_row(f"{len(some)} {label}", *(_gain(some, *step) for step in steps))
+
+
+def _print_against_yardstick(results: Results) -> None:
+    _print_header("design", "over", "plants", "geometric mean", "largest")
+    yardstick = _yardstick()
+    for choice, key in (
+        (("lqr", "toward-zero"), "lqr_ripple"),
+        (DEFAULT, "searched_ripple"),
+        (BEST, "searched_ripple"),
     ):
-        for kind, some in (
-            ("not open-loop stable", unstable),
-            ("stable", [r for r in rows if r not in unstable]),
-        ):
+        for label, some in _groups(results).items():
             ratios = [
-                ripple / float(row[key]) for row in some if (ripple := results[row["name"]][column].ripple)
+                ripple / float(yardstick[name][key])
+                for name, row in some.items()
+                if name in yardstick and (ripple := row[choice].ripple)
             ]
             if ratios:
-                lines.append(
-                    f"{label} over {key}, {len(ratios)} {kind} plants: "
-                    f"geometric mean {geometric_mean(ratios):.3f}, largest {max(ratios):.3f}"
-                )
-    if ratios := [ratio for row in unstable if (ratio := results[row["name"]][DEFAULT].over_worst)]:
-        lines.append(f"optimal, bound over worst seen, not open-loop stable: median {median(ratios):.2f}")
+                figures = f"{geometric_mean(ratios):.3f}", f"{max(ratios):.3f}"
+                _print_row(f"`{choice[0]}`, `{choice[1]}`", f"`{key}`", f"{len(ratios)} {label}", *figures)
+
+
+def _print_cost_of_best(results: Results) -> None:
+    """How near `best` comes to the best fixed rounding, and its time over that of the default."""
+    misses, times = [], []
+    for row in results.values():
+        fixed = [ripple for rounding in ROUNDINGS if (ripple := row["optimal", rounding].ripple)]
+        if fixed:
+            misses.append((row[BEST].ripple or float("inf")) / min(fixed))
+        if (best := row[BEST].seconds) and (default := row[DEFAULT].seconds):
+            times.append(best / default)
+    if misses and times:
+        print(f"\nbest over the least of the three roundings: at most {max(misses):.3f}")
+        print(f"time of best over the default's: median {median(times):.2f}, at most {max(times):.2f}")
+
+
+def ripples(paths: list[Path], mapper: Mapper) -> None:
+    """Print the proved ripple of every choice, and the gains over the baseline."""
+    _print_header("spec", "states", *(" ".join(choice) for choice in CHOICES), "best chose")
+    stream, results = iter(mapper(certify, [(path, each) for path in paths for each in CHOICES])), Results()
+    for path in paths:
+        row = results[path.stem] = {choice: next(stream) for choice in CHOICES}
+        cells = (_cell(result.ripple) for result in row.values())
+        _print_row(path.stem, str(qsdgen.load_spec(path).n), *cells, row[BEST].rounding)
+    _print_gains(results)
+    _print_against_yardstick(results)
+    _print_cost_of_best(results)
+
+
+def builds(paths: list[Path], mapper: Mapper) -> None:
+    """Print what a whole default build sees and spends, and what the paper's method proves."""
+    _print_header("spec", "bound / seen", "s", "MB", "ripple of paper")
+    choices = (DEFAULT, PAPER)
+    stream, results = iter(mapper(build, [(path, each) for path in paths for each in choices])), Results()
+    for path in paths:
+        row = results[path.stem] = {choice: next(stream) for choice in choices}
+        usual = row[DEFAULT]
+        spent = _cell(usual.seconds, ".0f"), _cell(usual.megabytes, ".0f")
+        _print_row(path.stem, _cell(usual.over_worst), *spent, _cell(row[PAPER].ripple))
+    unstable = _groups(results).get("not stable alone", {})
+    if ratios := [ratio for row in unstable.values() if (ratio := row[DEFAULT].over_worst)]:
+        print(f"\nbound over worst seen, not stable alone: median {median(ratios):.2f}")
     pairs = [
         (ours, theirs)
-        for r in results.values()
-        if (ours := r[DEFAULT].design_time) and (theirs := r[PAPER].design_time)
+        for row in results.values()
+        if (ours := row[DEFAULT].design_seconds) and (theirs := row[PAPER].design_seconds)
     ]
     if pairs:
         ours, theirs = map(sum, zip(*pairs, strict=True))
-        lines.append(
-            f"design time on the {len(pairs)} plants both handle: optimal is {ours / theirs:.2f} of paper"
-        )
-    return lines
+        print(f"design time on the {len(pairs)} plants both handle: optimal is {ours / theirs:.2f} of paper")
 
 
 def main() -> None:
-    """Print a Markdown table, then the figures against the yardstick."""
+    """Print Markdown tables."""
+    tables = {"ripples": ripples, "builds": builds}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", nargs="?", type=Path, default=HERE.parent / "examples" / "specs")
+    parser.add_argument("--table", choices=tables, help="print only this one")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="the specs to take, by file name")
-    parser.add_argument("--jobs", type=int, help="builds at a time; by default one for each core")
+    parser.add_argument("--jobs", type=int, help="jobs at a time; by default one for each core")
     given = parser.parse_args()
     paths = [path for path in sorted(given.folder.glob("*.toml")) if path.stem in (given.only or [path.stem])]
     if not paths:
         parser.error(f"found no such spec in {given.folder}")
-    header = [
-        "spec",
-        "states",
-        *(f"{method} {rounding}" for method, rounding in COLUMNS),
-        "bound / seen",
-        "s",
-        "MB",
-    ]
-    print(f"| {' | '.join(header)} |\n|---|{'--:|' * (len(header) - 1)}")
-    results = {}
     with ProcessPoolExecutor(given.jobs, max_tasks_per_child=1) as pool:
-        stream = pool.map(measure, [(path, column) for path in paths for column in COLUMNS])
-        for path in paths:
-            row = results[path.stem] = {column: next(stream) for column in COLUMNS}
-            usual = row[DEFAULT]
-            cells = [
-                path.stem,
-                str(qsdgen.load_spec(path).n),
-                *(_cell(result.ripple) for result in row.values()),
-            ]
-            cells += [_cell(usual.over_worst), _cell(usual.build_time, ".0f"), _cell(usual.megabytes, ".0f")]
-            print(f"| {' | '.join(cells)} |", flush=True)
-    print("", *_summary(results), sep="\n")
+        for name in [given.table] if given.table else tables:
+            tables[name](paths, pool.map)
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ def test_build_ends_with_the_table_and_the_figures(built):
         "delay margin",
         "limit cycle",
         "actuator u0",
-        "--rounding shaped",
+        "--rounding best",
         "goal.start was",
         r"\xe9",
     ):

@@ -1,5 +1,6 @@
 """`qsdgen check`: proves a build folder's claim again, and that its C is the program that was proved."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from qsdgen.certify.figures import verify_figures
 from qsdgen.certify.record import FILE_NAME, Record, read_folder
 from qsdgen.errors import ClaimError
 from qsdgen.kernel.csource import BINDING, SKETCH, verify_binding, verify_sketch, verify_source
+from qsdgen.model.design import rounding_was_chosen
 from qsdgen.spec.reader import SpecSource, load_spec
 from qsdgen.storage import edited_files
 
@@ -53,7 +55,10 @@ def check_for_user(folder: str | PathLike[str], spec: SpecSource | None) -> tupl
     """`check_folder`, and that the proof is about `spec` if one is given; with notices for the user."""
     wanted = None if spec is None else load_spec(spec)
     checked = check_folder(folder)
-    notices = [] if wanted is None else require_spec(wanted, checked.record.certified.spec)
+    built = checked.record.certified.spec
+    if wanted is not None and wanted.rounding == "best" and rounding_was_chosen(checked.record.design):
+        wanted = replace(wanted, rounding=built.rounding)
+    notices = [] if wanted is None else require_spec(wanted, built)
     verified = {FILE_NAME, BINDING, SKETCH, *checked.sources}
     if edited := [name for name in edited_files(Path(folder)) if name not in verified]:
         notices.append(f"{', '.join(edited)} changed after the build, and the check does not cover that.")

@@ -74,7 +74,7 @@ def meets_goals(spec: Spec, figures: Estimate | Margins) -> bool:
     return fast and (not searched or figures.peak_sensitivity <= spec.peak_sensitivity)
 
 
-def _has_ellipsoid(plant: Plant) -> bool:
+def has_ellipsoid(plant: Plant) -> bool:
     """Whether the prover looks for an ellipsoid at all."""
     spec = plant.spec
     plain = not (
@@ -85,7 +85,7 @@ def _has_ellipsoid(plant: Plant) -> bool:
 
 def sector_helps(plant: Plant) -> bool:
     """Whether the ellipsoid is likely to beat the sums: truncation, on a plant that is stable alone."""
-    return _has_ellipsoid(plant) and spectral_radius(plant.Phi) < _STABLE_ALONE
+    return has_ellipsoid(plant) and spectral_radius(plant.Phi) < _STABLE_ALONE
 
 
 def sector_problem(loop: Loop, rows: Array) -> tuple[invariant.Problem, Array]:
@@ -107,7 +107,7 @@ def expected_ripple(loop: Loop, weights: Array) -> tuple[float, bool]:
     if not figures.usage.max() <= 1:
         return np.inf, False
     bounds = np.tile(figures.bounds, len(loop.plant.points))
-    if _has_ellipsoid(loop.plant):
+    if has_ellipsoid(loop.plant):
         found = invariant.best_ellipsoid(*sector_problem(loop, loop.close(weights)), bounds)
         bounds = np.minimum(bounds, found.bounds) if found else bounds
     return float(bounds.max()), bool(bounds.max() < figures.bounds.max())

@@ -146,6 +146,8 @@ def _stored_spec(data: dict[str, Any]) -> Spec:
     written = typed(dict[str, Any], data, "spec")
     if isinstance(written.get("plant"), dict) and "file" in written["plant"]:
         raise ValueError("spec: the plant must be written out, and not in a file")
+    if isinstance(written.get("actuator"), dict) and written["actuator"].get("rounding") == "best":
+        raise ValueError('spec: actuator.rounding must name the rounding that was built, and not be "best"')
     if data["format"] == 1:
         spec = load_spec(written)
         if spec.start is None or spec.scale is None:

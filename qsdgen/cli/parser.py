@@ -58,7 +58,7 @@ def make_parser() -> argparse.ArgumentParser:
         if takes == "SPEC":
             add("spec", metavar="SPEC", type=_path, help="a TOML spec")
             add("--method", metavar="M", help="optimal, pid, lqr, paper or given (default: the spec's)")
-            add("--rounding", metavar="R", help="toward-zero, nearest or shaped (default: the spec's)")
+            add("--rounding", metavar="R", help="toward-zero, nearest, shaped or best (default: the spec's)")
         elif takes == "DIR":
             add("folder", metavar="DIR", type=_path, help="a folder that `qsdgen build` wrote")
         return add
@@ -101,7 +101,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--actuator-bits", metavar="N", nargs="+", help="such as 4..12, or 8 10 12")
     add("--sensor-bits", metavar="N", nargs="+", help="likewise")
     add("--periods", metavar="TIME", nargs="+", help="such as 0.01 5ms 1kHz")
-    add("--roundings", metavar="R", nargs="+", help="any of toward-zero, nearest and shaped")
+    add("--roundings", metavar="R", nargs="+", help="any of toward-zero, nearest, shaped and best")
     add("--ripple", metavar="TARGET", type=float, help="name the coarsest hardware that reaches this ripple")
     add("--jobs", metavar="N", type=int, help="processes to use (default: one for each core)")
     return parser

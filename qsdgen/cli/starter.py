@@ -43,6 +43,7 @@ bits = 12  # or step: what one count is worth
 [actuator]
 limit = 1.0  # full scale, plus and minus; or min and max
 bits = 8  # or step
+rounding = "best"  # whichever of "toward-zero", "nearest" and "shaped" proves the least ripple
 
 [goal]  # what is left out is chosen for you, and printed
 start = [0.15, 0.5]  # the box that the loop must recover from

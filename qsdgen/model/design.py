@@ -7,6 +7,9 @@ from qsdgen.common import Array
 from qsdgen.kernel.theorem import Multipliers
 from qsdgen.spec.types import Spec
 
+BEST_ROUNDING_NOTICE = 'actuator.rounding = "best" chose'
+"""How the notice of that choice begins. Build folders store it, so it must not change."""
+
 
 @dataclass(frozen=True)
 class Margins:
@@ -55,3 +58,8 @@ class Design:
     """Every real-valued gain, in the spec's units and ready for JSON."""
     tolerances: Tolerances | None = None
     """Present where some parameter has a range."""
+
+
+def rounding_was_chosen(design: Design) -> bool:
+    """Whether the design's rounding was picked by `actuator.rounding = "best"`."""
+    return any(notice.startswith(BEST_ROUNDING_NOTICE) for notice in design.notices)

@@ -125,8 +125,18 @@ def _time_text(seconds: float) -> str:
     return f"{seconds / size:.6g}\N{NO-BREAK SPACE}{unit}"
 
 
-def render_report(record: Record, sources: Sources, hunt: Hunt, baseline: Record | None) -> str:
-    """One self-contained page about the build whose C is `sources`. `baseline` is its `lqr` design."""
+def render_report(
+    record: Record,
+    sources: Sources,
+    hunt: Hunt,
+    baseline: Record | None,
+    lqr_same_rounding: Record | None = None,
+) -> str:
+    """One self-contained page about the build whose C is `sources`.
+
+    `baseline` is its `lqr` design with `nearest`. `lqr_same_rounding` has the build's own rounding instead,
+    which tells the gain from the rounding apart from the gain from the design.
+    """
     certified, design = record.certified, record.design
     spec = certified.spec
     with plot_style(), np.errstate(all="ignore"):
@@ -142,6 +152,7 @@ def render_report(record: Record, sources: Sources, hunt: Hunt, baseline: Record
         program=certified.program,
         hunt=hunt,
         baseline=baseline,
+        lqr_same_rounding=lqr_same_rounding,
         pictures=pictures,
         limiting=limiting_state(record),
         causes=[(loop_view.cause_text(cause), share) for cause, share in causes(record).items()],

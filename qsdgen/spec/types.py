@@ -9,7 +9,8 @@ from qsdgen.common import Array
 from qsdgen.kernel.problem import Problem
 
 Method = Literal["optimal", "paper", "lqr", "given", "pid"]
-Rounding = Literal["toward-zero", "nearest", "shaped"]
+Rounding = Literal["toward-zero", "nearest", "shaped", "best"]
+"""The pipeline replaces "best" with one of the others, so no design, program or build folder has it."""
 Solver = Literal["clarabel", "scs"]
 
 

@@ -16,7 +16,7 @@ from qsdgen.spec.reader import load_spec
 from qsdgen.spec.types import Rounding, Spec
 from qsdgen.spec.writer import spec_to_dict
 
-ROUNDINGS: tuple[Rounding, ...] = ("toward-zero", "nearest", "shaped")
+ROUNDINGS: tuple[Rounding, ...] = ("toward-zero", "nearest", "shaped", "best")
 GOALS = ("start", "decay", "peak_sensitivity", "scale")
 _MOST_POINTS = 100_000
 
@@ -50,6 +50,8 @@ class Point:
     """That cause's share of the ripple."""
     reason: str | None = None
     """Why there is no certified result."""
+    chosen_rounding: Rounding | None = None
+    """Where `rounding` is "best", the one that it chose."""
 
     @property
     def setting(self) -> Setting:
@@ -144,7 +146,8 @@ def bits_around(converter: Converter, offsets: Iterable[int]) -> list[int]:
 def neighbours(spec: Spec) -> list[Setting]:
     """The spec's own hardware, then one change at a time."""
     own, offsets = own_setting(spec), (-4, -2, 2, 4)
-    roundings = [] if spec.method == "paper" else [each for each in ROUNDINGS if each != spec.rounding]
+    others = [each for each in ROUNDINGS if each not in (spec.rounding, "best")]
+    roundings = [] if spec.method == "paper" else others
     half_periods = () if _tied_to_period(spec) else (1, 4)
     return [
         own,
@@ -180,7 +183,8 @@ def certify(data: dict[str, Any]) -> dict[str, Any]:
     from qsdgen.pipeline import certify_spec
 
     try:
-        record = certify_spec(load_spec(data))
+        spec = load_spec(data)
+        record = certify_spec(spec)
     except (InfeasibleError, InputError) as error:
         return {"status": "infeasible", "reason": str(error), "bad_input": isinstance(error, InputError)}
     except Exception as error:  # One point's fault must not cost the others.
@@ -194,5 +198,6 @@ def certify(data: dict[str, Any]) -> dict[str, Any]:
         "bound": certified.claim.bound.tolist(),
         "limited_by": cause,
         "share": share,
+        "chosen_rounding": certified.spec.rounding if spec.rounding == "best" else None,
         "goal": spec_to_dict(certified.spec)["goal"],
     }

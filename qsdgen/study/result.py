@@ -104,7 +104,9 @@ class Sweep:
             else:
                 limit = f"{point.limited_by} {point.share:.0%}"
                 figures = [rounded_up(point.ripple), f"{rounded_up(point.settle_time)} s", limit]
-            rows.append(self.hardware(point) + figures)
+            *converters, rounding = self.hardware(point)
+            chosen = f" ({point.chosen_rounding})" if point.chosen_rounding else ""
+            rows.append([*converters, rounding + chosen, *figures])
         header = ["actuator bits", "sensor bits", "period", "rounding", "ripple", "settle time", "limited by"]
         return Table(header, rows, (0, 1, 2, 5))
 
@@ -151,6 +153,8 @@ class Sweep:
     def to_csv(self, path: str | PathLike[str] | None = None) -> str:
         """A row for each point, which is also written to `path` if that is given."""
         keys = [key for key in Point.__annotations__ if key != "bound"]
+        if all(point.rounding != "best" for point in self.points):
+            keys.remove("chosen_rounding")
         labels = zip(self.spec.states, self.spec.state_units, strict=True)
         rows: list[list[Any]] = [
             keys + [f"bound {name}" + (f" [{unit}]" if unit else "") for name, unit in labels]

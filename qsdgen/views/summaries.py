@@ -7,7 +7,7 @@ from qsdgen.certify.causes import causes, limiting_state
 from qsdgen.certify.record import Record
 from qsdgen.codegen.environment import rounded_down, rounded_up
 from qsdgen.common import Array
-from qsdgen.model.design import Design
+from qsdgen.model.design import Design, rounding_was_chosen
 from qsdgen.spec.types import Spec
 from qsdgen.spec.values import counted
 from qsdgen.views.display import Facts, Summary, Table, duration, remarks
@@ -93,10 +93,12 @@ def _limit_cycle(record: Record, hunt: "Hunt") -> str:
     return f"period {about}{duration(cycle.period)}, amplitude {amplitude} in {spec.states[k]}"
 
 
-def _shaped_hint(record: Record) -> str:
-    if record.certified.spec.rounding == "shaped" or causes(record, grouped=True).get("actuators", 0) < 0.2:
+def _rounding_hint(record: Record) -> str:
+    spec = record.certified.spec
+    nothing_to_try = spec.rounding == "shaped" or spec.method == "paper" or rounding_was_chosen(record.design)
+    if nothing_to_try or causes(record, grouped=True).get("actuators", 0) < 0.2:
         return ""
-    return "For less ripple from the actuator's step, with no new hardware, try --rounding shaped"
+    return "For less ripple from the actuator's step, with no new hardware, try --rounding best"
 
 
 def _linearisation(spec: Spec) -> Table | None:
@@ -142,7 +144,7 @@ def record_summary(record: Record, hunt: "Hunt | None" = None) -> Summary:
         scope_text(spec),
         measured and HEADING,
         measured,
-        "" if hunt is None else _shaped_hint(record),
+        "" if hunt is None else _rounding_hint(record),
         remarks("notice", design.notices),
     )
 

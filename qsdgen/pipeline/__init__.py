@@ -3,9 +3,10 @@
 import json
 import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -39,7 +40,8 @@ from qsdgen.fixedpoint.takeover import with_takeover
 from qsdgen.harness.hunt import Hunt, hunt
 from qsdgen.harness.performance import measure_performance
 from qsdgen.model.design import Design
-from qsdgen.spec.types import Spec
+from qsdgen.pipeline.rounding import prove_best
+from qsdgen.spec.types import Rounding, Spec
 from qsdgen.targets.toolchain import host_compiler
 from qsdgen.views.performance import overshoot_notices
 
@@ -68,6 +70,14 @@ class Written:
     hunt: Hunt
     folder: Path
     sources: dict[str, str]
+
+
+class _UnprovedError(InfeasibleError):
+    """No design was proved. The `refusal` for the user takes further proofs, so it is made only on demand."""
+
+    def __init__(self, refusal: Callable[[], InfeasibleError]) -> None:
+        super().__init__("no certified design meets the spec")
+        self.refusal = refusal
 
 
 @contextmanager
@@ -208,14 +218,16 @@ def _from_smaller_box(found: Candidate, progress: Progress) -> tuple[Candidate, 
     return None
 
 
-def _certify_family(spec: Spec, progress: Progress) -> tuple[Candidate, Record]:
+def _certify_family(
+    spec: Spec, designs: Callable[[], list[Candidate]], progress: Progress
+) -> tuple[Candidate, Record]:
     """Design and prove. Where the proof fails, design again with what that failure has shown."""
     caution: Caution | None = Caution()
     findings: list[Finding] = []
     start = spec.start
     while caution and len(findings) < _FAMILY_DESIGNS:
         try:
-            (found,) = candidates(spec, progress, caution)
+            (found,) = candidates(spec, progress, caution) if findings else designs()
         except FamilyError as error:
             findings.append(error.finding)
             break
@@ -243,14 +255,32 @@ def _certify_family(spec: Spec, progress: Progress) -> tuple[Candidate, Record]:
         caution = findings[-1].next_caution(found, caution)
     # An instability that a later design has cured is not what is in the way.
     finding = next((each for each in findings if each.unstable is None), findings[-1])
-    raise _family_refusal(spec, start, finding, progress)
+    raise _UnprovedError(partial(_family_refusal, spec, start, finding, progress))
 
 
-def _certify_exact(spec: Spec, found: list[Candidate], progress: Progress) -> Record:
+def _prove_designs(
+    spec: Spec, designs: Callable[[], list[Candidate]], progress: Progress
+) -> tuple[Candidate, Record]:
+    """The most promising design for a spec with a fixed rounding, and the best that was proved."""
+    if spec.is_family and not spec.saturation_allowed:
+        return _certify_family(spec, designs, progress)
+    found = designs()
     try:
-        return _best_record(found, progress)
+        return found[0], _best_record(found, progress)
     except ClaimError as failure:
-        raise _refusal(spec, found[0], failure, progress) from None
+        raise _UnprovedError(partial(_refusal, spec, found[0], failure, progress)) from None
+
+
+def _prove_or_refuse(
+    spec: Spec, progress: Progress, found: list[Candidate] | None = None
+) -> tuple[Candidate, Record]:
+    """The same for any spec, with a refusal that says what would work. `found` spares designing again."""
+    try:
+        if spec.rounding == "best":
+            return prove_best(spec, candidates, _prove_designs, progress)
+        return _prove_designs(spec, lambda: found or candidates(spec, progress), progress)
+    except _UnprovedError as unproved:
+        raise unproved.refusal() from None
 
 
 def _comparison(found: Candidate, progress: Progress) -> list[str]:
@@ -271,11 +301,7 @@ def _told(design: Design, notices: list[str]) -> Design:
 
 def _certify(spec: Spec, progress: Progress) -> Record:
     """Design, round and prove. Raises InfeasibleError with what is in the way."""
-    if spec.is_family and not spec.saturation_allowed:
-        first, record = _certify_family(spec, progress)
-    else:
-        found = candidates(spec, progress)
-        first, record = found[0], _certify_exact(spec, found, progress)
+    first, record = _prove_or_refuse(spec, progress)
     program = with_takeover(record.certified.program, spec.tracked)
     record = replace(record, certified=replace(record.certified, program=program))
     claim = record.certified.claim
@@ -291,12 +317,12 @@ def starting_goals(spec: Spec) -> Spec:
 def design_controller(spec: Spec, progress: Progress = silent) -> Design:
     """The gains that a build ships. Where the proof has a say in those, it is consulted."""
     with _repeatable():
-        if spec.is_family:
+        if spec.is_family or spec.rounding == "best":
             return _certify(spec, progress).design
         found = candidates(spec, progress)
         runner_up = found[1].ripple if len(found) > 1 else math.inf
         if spec.method == "optimal" and not _TIE * found[0].ripple < runner_up:
-            return _certify_exact(spec, found, progress).design
+            return _prove_or_refuse(spec, progress, found)[1].design
         return _told(found[0].design, _comparison(found[0], progress))
 
 
@@ -309,18 +335,24 @@ def certify_spec(spec: Spec, progress: Progress = silent) -> Record:
         return record
 
 
-def _baseline(spec: Spec, progress: Progress) -> Record | None:
-    """The `lqr` design for the same goals, for the report to compare with.
+def _lqr_record(spec: Spec, rounding: Rounding) -> Record | None:
+    try:
+        lqr = replace(spec, method="lqr", controller=None, rounding=rounding)
+        return _best_record(candidates(lqr, silent), silent)
+    except (ClaimError, InfeasibleError):
+        return None
+
+
+def _baselines(spec: Spec, progress: Progress) -> tuple[Record | None, Record | None]:
+    """For the report: `lqr` for the same goals with `nearest`, and with the spec's rounding if that differs.
 
     A family or a loop that may saturate gets none, since its proof would take as long again as the build's.
     """
     if spec.method == "lqr" or spec.is_family or spec.saturation_allowed:
-        return None
+        return None, None
     progress("designing LQR, to compare with")
-    try:
-        return _best_record(candidates(replace(spec, method="lqr", controller=None), silent), silent)
-    except (ClaimError, InfeasibleError):
-        return None
+    plain = _lqr_record(spec, "nearest")
+    return plain, _lqr_record(spec, spec.rounding) if plain and spec.rounding != "nearest" else None
 
 
 def _design_json(record: Record) -> str:
@@ -356,9 +388,9 @@ def build_folder(spec: Spec, folder: str | PathLike[str], progress: Progress = s
             )
         record = _measured(record, sources)
         files[FILE_NAME] = _design_json(record)
-        baseline = _baseline(record.design.spec, progress)
+        baselines = _baselines(record.design.spec, progress)
         progress("writing the report")
-        files["report.html"] = render_report(record, sources, seen, baseline)
+        files["report.html"] = render_report(record, sources, seen, *baselines)
     kept = storage.replace_folder(folder, files)
     notices = (*record.design.notices, *(f"{old} had been edited; it is kept as {new}." for old, new in kept))
     return Written(replace(record, design=replace(record.design, notices=notices)), seen, folder, sources)
