@@ -116,6 +116,12 @@ def test_a_start_box_that_saturation_loses_is_refused_with_what_recovers():
         certify_spec(load_spec(spec))
 
 
+def test_a_setpoint_that_full_power_cannot_hold_is_refused():
+    spec = LAG | {"goal": {"saturation": "allow"}, "tracking": {"sensors": [0], "range": 2.5}}
+    with pytest.raises(InfeasibleError, match=r"actuator u0 may saturate.*tracking\.range"):
+        certify_spec(load_spec(spec, method="lqr"))
+
+
 def test_a_tuned_pid_meets_an_overshoot_goal():
     spec = LAG | {"goal": {"overshoot": 0.02, "saturation": "allow", "decay": 0.4}}
     assert step(certify_spec(load_spec(spec, method="pid")).certified, 1.0, 40)[1] <= 0.02
@@ -160,3 +166,10 @@ def test_the_gradient_of_the_peaks_holds_with_these_keys(tables):
     slope = (loop.pull_back(weights, here.rows, by_rows) * direction).sum()
     ahead, behind = (response(weights + size * direction).peak.sum() for size in (1e-7, -1e-7))
     assert slope == pytest.approx((ahead - behind) / 2e-7, rel=1e-3)
+
+
+def test_a_nonlinear_plant_keeps_its_ramp_and_says_how_to_get_a_limiter():
+    plant = {"states": ["x"], "inputs": ["u"], "equations": "x' = 0.5*(u - x - 0.1*x^3)"}
+    (found,) = candidates(load_spec(LAG | {"plant": plant}, method="lqr"), silent)
+    assert "ramp_pole" in found.design.controller
+    assert any('tracking.changes = "any"' in notice for notice in found.design.notices)

@@ -23,6 +23,8 @@ _AT_REST = 1e-3
 """A run ends once every state is within this share of the largest distance from rest that it has had."""
 _LOST = 1e4
 """A run is given up once a reading is this many times its sensor's range."""
+_PATIENCE, _PROGRESS = 2**11, 0.999
+"""Past so many steps, it is also given up if a doubling of its time leaves this share of its distance."""
 _MOST_CORNERS = 256
 _SMALL_STEP = 0.1
 """Of the largest step: the size of one that may saturate nothing."""
@@ -64,6 +66,9 @@ def run(loop: Loop, variants: Sequence[Array], first: Array) -> Outcome:
     z, farthest = np.tile(first, (len(variants), 1, 1)), np.zeros(rest.shape)
     lowest = highest = np.zeros((*signals.shape[:2], first.shape[1]))
     overshoot, arrival, quiet = np.zeros(way.shape), np.zeros(way.shape), np.zeros(rest[:, 0].shape)
+    lost = ((wanted @ rest < low) | (wanted @ rest > high)).any(axis=1)  # they cannot hold their rest point
+    z = np.where(lost[:, None], rest, z)
+    earlier, lately = np.full(lost.shape, np.inf), np.zeros(lost.shape)
     for begin in range(0, _LONGEST, _BLOCK):
         for step, both in enumerate(block, begin):
             commands = wanted @ z
@@ -82,7 +87,12 @@ def run(loop: Loop, variants: Sequence[Array], first: Array) -> Outcome:
         near = distance <= _AT_REST * farthest + 1e-9 * (1 + np.abs(rest))
         quiet = (quiet + _BLOCK) * near.all(axis=1)
         reach = np.maximum(-lowest, highest)[:, : spec.p] / loop.plant.sensor_limit[:, None]
-        lost, rested = ~(reach.max(axis=1) < _LOST), quiet >= loop.lags.max()
+        rested = quiet >= loop.lags.max()
+        lost |= ~(reach.max(axis=1) < _LOST)
+        lately = np.maximum(lately, distance[:, : spec.n].max(axis=1))
+        if begin >= _PATIENCE and begin.bit_count() == 1:
+            lost |= ~rested & (lately > _PROGRESS * earlier)
+            earlier, lately = lately, np.zeros(lost.shape)
         if (rested | lost).all():
             break
         z = np.where(lost[:, None], rest, z)

@@ -16,6 +16,7 @@ from qsdgen.analysis.response import Response
 from qsdgen.common import Array
 from qsdgen.design import goals, headroom, limiter, overshoot
 from qsdgen.design.candidate import Candidate
+from qsdgen.design.family import Caution, Family
 from qsdgen.design.family_methods import with_chosen_goals
 from qsdgen.design.feedforward import Chooser, Shape, Wishes
 from qsdgen.errors import InfeasibleError
@@ -26,6 +27,8 @@ from qsdgen.spec.types import Spec
 
 _WORTH_A_LIMITER = 0.9
 """A limiter that is not needed must cut the time of the largest move to this share."""
+_WORTH_A_DEAR_PROOF = 5.0
+"""For a nonlinear plant it must be this many times as fast, since the proof then covers the whole move."""
 _RATE_TO_SPARE = 2.0
 """The limiter should be this many times as fast as `tracking.rate`, so that it catches up soon."""
 _LEAST_RATE_TO_SPARE = 1.1
@@ -200,6 +203,14 @@ def _shaped(found: Candidate, asked: Spec) -> _Move:
         return ramped
     if missed_by_ramp > missed:
         return limited
+    gain = ramped.arrival / limited.arrival
+    if gain < _WORTH_A_DEAR_PROOF and asked.is_family and Family(found.plant, Caution()).is_nonlinear():
+        notice = (
+            f"the largest setpoint step takes about {ramped.arrival:.3g} s, behind a first-order ramp. With "
+            f'tracking.changes = "any" a slew limiter takes its place, and may be {gain:.2g} times as fast, '
+            "but for a nonlinear plant its proof takes much longer and may fail."
+        )
+        return replace(ramped, found=ramped.found.with_notices([notice]), unhindered=math.inf)
     # A family's proof is dear, and what defeats a limiter there is seldom a little too much speed.
     slower = (*limited.found.slower[: not asked.is_family], ramped.found)
     return replace(limited, found=replace(limited.found, slower=slower))
