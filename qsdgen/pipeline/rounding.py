@@ -26,6 +26,8 @@ Prover = Callable[[Spec, Callable[[], list[Candidate]], Progress], tuple[Candida
 
 _CLOSE = 1.05
 """Estimates this close to the leader's are told apart by their proofs."""
+_CLOSE_UNDER_JITTER = 1.25
+"""Likewise under jitter, where a proof comes out below its estimate by a share that varies by design."""
 _SHAPING_MATTERS = 1.1
 """Where shaping gains less than this over `nearest`, where each search happens to end decides the order."""
 _SAME_GOAL = 0.05
@@ -160,9 +162,8 @@ def _notice(winner: _Proved, contest: _Contest, proved: dict[Rounding, _Proved |
         elif rounding in proved or contender.first is None:
             others.append(f'"{rounding}" could not be certified')
         else:
-            others.append(
-                f'"{rounding}" has an estimated {contender.estimate / winner.ripple:.3g} times that'
-            )
+            ratio = contender.estimate / winner.contender.estimate
+            others.append(f'"{rounding}" has an estimated {ratio:.3g} times that')
     chosen = winner.contender.spec.rounding
     return f'{BEST_ROUNDING_NOTICE} "{chosen}", with a ripple of {winner.ripple:.3g}: {"; ".join(others)}.'
 
@@ -185,12 +186,13 @@ def prove_best(spec: Spec, design: Designer, prove: Prover, progress: Progress) 
     if contest.truncation_may_win():
         contest.enter("toward-zero")
 
+    close = _CLOSE_UNDER_JITTER if spec.jitter else _CLOSE
     winner: _Proved | None = None
     proved: dict[Rounding, _Proved | None] = {}
     failures: list[InfeasibleError] = []
     while waiting := [each for rounding, each in contest.contenders.items() if rounding not in proved]:
         contender = min(waiting, key=lambda each: each.estimate)
-        if winner and contender.estimate > max(winner.ripple, _CLOSE * winner.contender.estimate):
+        if winner and contender.estimate > max(winner.ripple, close * winner.contender.estimate):
             break
         rounding = contender.spec.rounding
         try:
