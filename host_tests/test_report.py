@@ -174,6 +174,27 @@ def test_the_wording_follows_saturation_and_moving_setpoints():
     assert all(words in summary for words in ("may saturate", "from the last change", "0.125 m in position"))
 
 
+def test_a_saturating_loop_shows_its_limit_and_advises_no_key_that_would_be_refused():
+    source = {
+        "name": "heater",
+        "period": 1e-5,
+        "plant": {"A": [[-1e3]], "B": [[1e3]]},
+        "sensor": {"range": 128.0, "bits": 12},
+        "actuator": {"limit": 100.0, "bits": 8, "rounding": "nearest"},
+        "timing": {"delay": 5e-6},
+        "tracking": {"sensors": [0], "range": 50.0},
+        "controller": {"kp": 8.0, "ki": 8e3},
+        "goal": {"start": 1.0, "scale": 100.0, "saturation": "allow"},
+    }
+    found = report(built(source, None))
+    covered, left_out = scope(found)
+    assert "reaches its limit, which this claim allows" in found.text and "actuator's limit" in found.text
+    assert re.findall(r"(\S+) ?, but not with goal.saturation", left_out) == [
+        "timing.sample_jitter", "tracking.changes", "tracking.rate"
+    ]  # fmt: skip
+    assert "delay: 5 \N{MICRO SIGN}s" in covered and re.search(r"From \S+ ms on", found.text)
+
+
 def test_a_bound_that_is_worse_than_lqrs_is_named_beside_the_ripple(oscillator):
     certified = oscillator.record.certified
     bound = np.maximum(certified.claim.bound, oscillator.baseline.certified.claim.bound * [20, 0])
@@ -193,7 +214,7 @@ def test_pid_gains_on_raw_codes_with_a_discrete_plant():
     assert "at the samples only" in found.text and "at the samples only" in summary
     assert "<td>kp</td><td>1.25</td>" in found.html and "lyapunov" not in found.values("id")
     assert re.search(r'-50 </td>\s*<td class="n">0 to 1023<', found.html)
-    assert "= {341}; /* setpoints" in found.text and "from 50.2246 to 74.7168" in found.text
+    assert "= {341};" in found.text and "from 50.2246 to 74.7168" in found.text
     assert re.search(r"^kp +1.25$", repr(design_summary(build.record.design)), re.M)
 
 

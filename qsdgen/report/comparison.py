@@ -8,6 +8,7 @@ from qsdgen.common import Array
 from qsdgen.harness.run import Run
 from qsdgen.report import style
 from qsdgen.report.drawing import (
+    LIMIT_KEY,
     Key,
     Picture,
     band,
@@ -15,10 +16,11 @@ from qsdgen.report.drawing import (
     curve,
     finish_column,
     held_curve,
+    limit_lines,
     time_unit,
     whole_run_axis,
 )
-from qsdgen.report.figures import axis_label, bound_key, settled_from, trace_of
+from qsdgen.report.figures import axis_label, bound_key, settled_from, trace_of, zoom_title
 
 _MOST_SETPOINTS = 4
 _ARRIVED = 0.03
@@ -49,13 +51,15 @@ def step_picture(run: Run) -> Picture:
         curve(axes, times, values[: len(times)], color=style.STATE)
         axes.set_ylabel(axis_label(*spec.sensor_labels[sensor]))
     right, driven = column(len(inputs), height)
+    limited = False
     for axes, index in zip(driven, inputs, strict=True):
         held_curve(axes, times, commands[: len(times), index], style.COMMAND)
+        limited |= limit_lines(axes, spec.actuator, index, commands[: len(times), index])
         axes.set_ylabel(axis_label(spec.inputs[index], spec.input_units[index]))
     finish_column(sensed, "Readings", f"time [{unit}]")
     finish_column(driven, "Commands", f"time [{unit}]")
     keys = [Key("reading", style.STATE), Key("setpoint", style.INK, "dashes"), Key("command", style.COMMAND)]
-    return Picture("The response to a setpoint step", [left, right], keys)
+    return Picture("The response to a setpoint step", [left, right], keys + [LIMIT_KEY] * limited)
 
 
 def spread_picture(nominal: Run, members: Sequence[Run], state: int) -> Picture:
@@ -72,7 +76,7 @@ def spread_picture(nominal: Run, members: Sequence[Run], state: int) -> Picture:
         curve(early, times[shown], values[shown], color=colour)
         if settled is not None and colour != style.SPREAD:
             curve(late, times[settled:], values[settled:] - trace.rest[state], color=colour, linewidth=0.8)
-    for axes, title in ((early, "The transient"), (late, "From the settle time on, less the rest point")):
+    for axes, title in ((early, "The transient"), (late, zoom_title(nominal))):
         axes.set_ylabel(axis_label(spec.states[state], spec.state_units[state]))
         finish_column([axes], title, f"time [{unit}]")
     keys = [

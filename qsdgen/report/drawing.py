@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from qsdgen.common import Array
-from qsdgen.report.style import BOUND, BOUND_FILL
+from qsdgen.kernel.problem import Converter
+from qsdgen.report.style import BOUND, BOUND_FILL, WORST
 
 COLUMN_WIDTH = 4.3
 """Inches. A page shows two such figures side by side, and a phone one, with text of one size."""
@@ -27,6 +28,9 @@ class Key:
     label: str
     colour: str
     mark: Literal["line", "dashes", "area", "dot", "cross"] = "line"
+
+
+LIMIT_KEY = Key("actuator's limit", WORST, "dashes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +130,19 @@ def held_curve(axes: Axes, times: Array, values: Array, colour: str) -> bool:
     axes.fill_between(ends, low, high, step="post", color=colour, alpha=0.25, linewidth=0)
     axes.plot((ends[:-1] + ends[1:]) / 2, total / np.diff(edges), color=colour)
     return True
+
+
+def limit_lines(axes: Axes, actuator: Converter, index: int, values: Array) -> bool:
+    """Mark each limit of an actuator that these commands reach. Returns whether they reach any."""
+    zero, step = actuator.zero[index], actuator.step[index]
+    reached = [
+        zero + step * count
+        for count in (actuator.low[index], actuator.high[index])
+        if np.abs((values - zero) / step - count).min() < 0.5
+    ]
+    for level in reached:
+        axes.axhline(level, color=WORST, linestyle="--", linewidth=0.8, zorder=1)
+    return bool(reached)
 
 
 def band(axes: Axes, span: tuple[float, float], centre: float, bound: float) -> Any:

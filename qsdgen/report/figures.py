@@ -15,6 +15,7 @@ from qsdgen.harness.run import Run, Trace
 from qsdgen.report import style
 from qsdgen.report.drawing import (
     COLUMN_WIDTH,
+    LIMIT_KEY,
     Key,
     Picture,
     band,
@@ -22,6 +23,7 @@ from qsdgen.report.drawing import (
     curve,
     finish_column,
     held_curve,
+    limit_lines,
     panels,
     tick_text,
     time_unit,
@@ -124,14 +126,15 @@ def _draw_setpoint(axes: Axes, run: Run, index: int, seconds: float, first: int)
     curve(axes, times, trace.setpoints[shown, index] - centre, **look)
 
 
-def _zoom_title(run: Run) -> str:
+def zoom_title(run: Run) -> str:
+    """For a panel of the part of a run where the bound applies."""
     return "From the settle time on" + (", less the rest point" if trace_of(run).rest.any() else "")
 
 
 def _whole_and_zoom(run: Run) -> list[tuple[int, str]]:
     """The first row and the title of each column. A run that ends before the settle time has no zoom."""
     settled = settled_from(run)
-    return [(0, "")] if settled is None else [(0, ""), (settled, _zoom_title(run))]
+    return [(0, "")] if settled is None else [(0, ""), (settled, zoom_title(run))]
 
 
 def response_picture(run: Run, states: Sequence[int]) -> Picture:
@@ -149,7 +152,7 @@ def response_picture(run: Run, states: Sequence[int]) -> Picture:
 
 def command_picture(run: Run, inputs: Sequence[int]) -> Picture:
     """A row for each actuator: the whole run, and its end, where single steps can be told apart."""
-    trace, figures, merged = trace_of(run), [], False
+    trace, figures, merged, limited = trace_of(run), [], False, False
     shown = min(_CLOSE_UP_PERIODS, len(trace.sample_times))
     close_up = int(np.searchsorted(trace.times, trace.sample_times[-shown]))
     for first, title in ((0, ""), (close_up, f"The last {shown} periods")):
@@ -157,12 +160,13 @@ def command_picture(run: Run, inputs: Sequence[int]) -> Picture:
         seconds = _time_axis(run, axes, first, title)
         for each, index in zip(axes, inputs, strict=True):
             merged |= _draw_input(each, run, index, seconds, first)
+            limited |= limit_lines(each, run.plant.actuator, index, trace.inputs[first:, index])
         figures.append(figure)
     keys = [
         Key("command, or its mean", style.COMMAND),
         Key("range of steps too close to draw", style.COMMAND, "area"),
     ]
-    return Picture("Commands against time", figures, keys if merged else [])
+    return Picture("Commands against time", figures, (keys if merged else []) + [LIMIT_KEY] * limited)
 
 
 def every_state_picture(run: Run) -> Picture | None:
@@ -171,7 +175,7 @@ def every_state_picture(run: Run) -> Picture | None:
     if settled is None:
         return None
     figure, (axes,) = column(1, 1.4)
-    times = trace.times[settled:] / _time_axis(run, [axes], settled, _zoom_title(run))
+    times = trace.times[settled:] / _time_axis(run, [axes], settled, zoom_title(run))
     shares = (trace.states[settled:] - trace.rest) / run.certified.claim.bound
     band(axes, (times[0], times[-1]), 0.0, 1.0)
     curve(axes, times, shares.max(axis=1), color=style.STATE)

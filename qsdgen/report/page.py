@@ -1,5 +1,7 @@
 """report.html: the claim, pictures of the compiled C in closed loop, and what a reader needs to use it."""
 
+import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,10 +24,12 @@ from qsdgen.report import comparison, figures, frequency, members, portrait
 from qsdgen.report.budget import budget_segments
 from qsdgen.report.drawing import Picture, time_unit
 from qsdgen.report.style import inline_svg, plot_style
+from qsdgen.spec.pairs import excluding
 from qsdgen.spec.types import EquationText, Spec
 from qsdgen.targets.sources import Sources
 from qsdgen.views import loop as loop_view
 from qsdgen.views import scope
+from qsdgen.views.display import duration
 from qsdgen.views.performance import performance_table
 
 _MOST_CELLS = 1_500_000
@@ -125,6 +129,11 @@ def _time_text(seconds: float) -> str:
     return f"{seconds / size:.6g}\N{NO-BREAK SPACE}{unit}"
 
 
+def _with_micro_sign(text: str) -> str:
+    """A terminal's "5 us" as the page's other times are written."""
+    return re.sub(r"(?<=\d) us$", "\N{NO-BREAK SPACE}\N{MICRO SIGN}s", text)
+
+
 def render_report(
     record: Record,
     sources: Sources,
@@ -159,6 +168,7 @@ def render_report(
         actuator_share=causes(record, grouped=True).get("actuators", 0.0),
         segments=budget_segments(record),
         effects=scope.effects(spec),
+        excluding=partial(excluding, spec),
         plant_phrase=scope.plant_phrase(spec),
         equations=spec.plant_text if isinstance(spec.plant_text, EquationText) else None,
         plant_table=loop_view.plant_table(spec),
@@ -169,6 +179,8 @@ def render_report(
         status_names=STATUS_NAMES,
         width=width,
         time=_time_text,
+        duration=duration,
+        micro=_with_micro_sign,
         **run_facts,
         **loop_facts,
     )

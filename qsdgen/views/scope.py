@@ -69,7 +69,8 @@ def _setpoint_effects(spec: Spec) -> list[Effect]:
 def effects(spec: Spec) -> list[Effect]:
     """Every effect, covered or not.
 
-    No key adds to the timing of a discrete plant: it has only its samples.
+    No key adds to the timing of a discrete plant: it has only its samples. Nor is an uneven sample covered
+    where a reading has feedthrough.
     """
     timed = not spec.discrete
     sample_jitter = f"up to {duration(spec.sample_jitter, 6)}" if spec.sample_jitter else None
@@ -90,7 +91,7 @@ def effects(spec: Spec) -> list[Effect]:
             "timing.clock" * timed,
             f"up to {number(100 * spec.clock)}%" if spec.clock else None,
         ),
-        Effect("sampling jitter", "timing.sample_jitter" * timed, sample_jitter),
+        Effect("sampling jitter", "timing.sample_jitter" * (timed and not spec.D.any()), sample_jitter),
         Effect(
             "saturation",
             "goal.saturation",
