@@ -174,7 +174,7 @@ def ripples(paths: list[Path], mapper: Mapper) -> None:
 
 def builds(paths: list[Path], mapper: Mapper) -> None:
     """Print what a whole default build sees and spends, and what the paper's method proves."""
-    _print_header("spec", "bound / seen", "s", "MB", "ripple of paper")
+    _print_header("spec", "bound/worst", "s", "MB", "ripple of paper")
     choices = (DEFAULT, PAPER)
     stream, results = iter(mapper(build, [(path, each) for path in paths for each in choices])), Results()
     for path in paths:

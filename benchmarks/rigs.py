@@ -123,7 +123,7 @@ def ripple(only: list[str] | None) -> None:
     titles = (
         "ripple",
         "over yardstick",
-        "bound / seen",
+        "bound/worst",
         "decay, 1/s",
         "peak sensitivity",
         "build, s",
