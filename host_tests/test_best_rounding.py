@@ -111,9 +111,14 @@ def test_default_goals_are_the_same_for_all_and_are_told_once(monkeypatch):
     assert told == [goals.decay_notice(shaped.decay), goals.start_notice(shaped.start)]
 
 
-def test_the_papers_method_keeps_the_only_rounding_that_it_covers():
-    design = qsdgen.design_controller(example("oscillator", design__k_max=2), method="paper", rounding="best")
-    assert design.spec.rounding == "toward-zero" and "the only one" in choice_notice(design)
+def test_the_papers_method_keeps_the_only_rounding_that_it_covers(monkeypatch):
+    real = pipeline.candidates  # LQR stands in for the paper's solver, which is slow to import
+    monkeypatch.setattr(
+        pipeline, "candidates", lambda spec, progress: real(replace(spec, method="lqr"), progress)
+    )
+    roundings = watched(monkeypatch, "candidates")
+    assert "the only one" in choice_notice(qsdgen.design_controller(UNSTABLE, method="paper"))
+    assert roundings == ["toward-zero"]
 
 
 @pytest.fixture(scope="module")
