@@ -109,6 +109,7 @@ def test_the_harness_takes_only_plain_data_from_the_proof():
     }
     data = {
         "qsdgen.certify.claim",
+        "qsdgen.model.performance",
         *(f"qsdgen.kernel.{name}" for name in ("problem", "equations", "program")),
     }
     assert "qsdgen.kernel.program" in prover
