@@ -10,9 +10,12 @@ from small_families import STEP, cell_for, feedback, poor_cell, proved, reached,
 from qsdgen import ClaimError
 from qsdgen.certify.prover import prove
 from qsdgen.common import silent
+from qsdgen.kernel import balls
 from qsdgen.kernel.checker import verify
 from qsdgen.kernel.claim import Claim
+from qsdgen.kernel.exact import Proof
 from qsdgen.kernel.family.cells import Cut
+from qsdgen.kernel.system import assemble
 
 STEPS = 40
 POOR_WITNESSES = 3
@@ -202,12 +205,17 @@ def test_both_proofs_agree_on_an_exact_linear_plant(name):
     plant = {"A": [[0.0, 0.5], [-0.4, -0.9]], "B": [[0.0], [0.5]], "C": np.eye(2)} | options.pop("plant", {})
     spec = small_spec(None, plant=plant, **options)
     program = feedback(spec, [-0.25, -0.125], 0.125 if spec.tracked else None)
-    claim = prove(spec, program, silent).certified.claim
+    found = prove(spec, program, silent)
+    claim, witness = found.certified.claim, found.witness
+    with balls.working_precision():  # only the exact proof has hindsight on jitter, so that is left out
+        system = assemble(spec, program, spec.start, witness.pieces, witness.grading)
+        sums = Proof(system, witness.levels, witness.block, witness.blocks, witness.ellipsoid)
+        bound = sums.bound(round(claim.settle_time)) * spec.scale
     cell = cell_for(
         spec, degree=1, intervals=1, level=3, pieces=1 if spec.discrete else 4, block=1, blocks=200
     )
     bounds, peak = proved(spec, program, cell, round(claim.settle_time) + 1)
-    ratios = np.concatenate([bounds[-1] / claim.bound, peak / claim.peak])
+    ratios = np.concatenate([bounds[-1] / bound, peak / claim.peak])
     assert np.all((ratios > 0.95) & (ratios < 1.1))  # the two enclose a disturbance differently
 
 
