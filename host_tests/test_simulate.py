@@ -4,6 +4,7 @@ import _thread
 import csv
 import io
 import json
+import signal
 import threading
 import tracemalloc
 from contextlib import nullcontext
@@ -229,9 +230,13 @@ def test_memory_does_not_grow_with_the_run(run):
 
 def test_ctrl_c_stops_a_run_that_would_take_hours(run):
     timer = threading.Timer(0.1, _thread.interrupt_main)
-    with pytest.raises(KeyboardInterrupt):
-        run(duration=1e11, progress=lambda _: timer.start())
-    timer.join()
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores Ctrl-C.
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run(duration=1e11, progress=lambda _: timer.start())
+        timer.join()
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_labels_stay_text_in_csv_and_html(run, tmp_path):
