@@ -88,6 +88,7 @@ class Takeover:
 
 
 def _largest_sum(row: Row, operands: tuple[Signal, ...]) -> int:
+    """The largest magnitude that any partial sum of a row can have."""
     return sum(abs(coefficient) * operands[number].magnitude for number, coefficient in row.terms)
 
 
@@ -168,10 +169,6 @@ class Program:
         if any(origins):  # stored seals rest on the fingerprints of programs that have none
             text += repr(origins)
         return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "big")
-
-    def largest_sum(self, row: Row) -> int:
-        """The largest magnitude that any partial sum of a row can have."""
-        return _largest_sum(row, self.signals)
 
     def faults(self) -> list[str]:
         """Each way in which this program is ill-formed or could overflow; empty for a sound one."""
