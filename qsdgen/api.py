@@ -1,7 +1,7 @@
 """The steps of the command line, for Python. `qsdgen` exports these names."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -154,5 +154,4 @@ def check(folder: str | PathLike[str], spec: SpecSource | None = None) -> Build:
     With a `spec`, the proof must also be about it. Goals that it leaves out were chosen by the build.
     """
     (record, sources), notices = check_for_user(folder, spec)
-    noted = replace(record.design, notices=(*record.design.notices, *notices))
-    return Build(Path(folder), replace(record, design=noted), sources, None)
+    return Build(Path(folder), record.with_notices(notices), sources, None)

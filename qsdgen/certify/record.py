@@ -5,7 +5,7 @@ Format 2 is written, and formats 1 and 2 are read. docs/build-folder.md lists th
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
@@ -27,7 +27,7 @@ from qsdgen.kernel.problem import Problem
 from qsdgen.kernel.program import Program
 from qsdgen.kernel.stored import problem_from_data, problem_to_data
 from qsdgen.kernel.theorem import Multipliers
-from qsdgen.model.design import Design, Margins, Tolerances
+from qsdgen.model.design import Design, Margins, Tolerances, with_notices
 from qsdgen.model.performance import Performance
 from qsdgen.spec.reader import load_spec
 from qsdgen.spec.types import Spec
@@ -67,6 +67,10 @@ class Record:
     def ellipsoid(self) -> Ellipsoid | None:
         """The ellipsoid of the proof, where some state's bound rests on it."""
         return self.witness.ellipsoid if isinstance(self.witness, Witness) else None
+
+    def with_notices(self, more: Iterable[str]) -> "Record":
+        """The record with more notices after its design's own."""
+        return replace(self, design=with_notices(self.design, more))
 
 
 def _listed(array: Array | None) -> Any:

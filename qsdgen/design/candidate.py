@@ -15,7 +15,7 @@ from qsdgen.design.regulator import lyapunov_matrix, worths
 from qsdgen.errors import InfeasibleError
 from qsdgen.model.controller import Controller
 from qsdgen.model.delay import DelayedSystem
-from qsdgen.model.design import Design
+from qsdgen.model.design import Design, with_notices
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
 from qsdgen.numerics.linalg import spectral_radius
@@ -45,7 +45,7 @@ class Candidate:
 
     def with_notices(self, more: Sequence[str]) -> "Candidate":
         """The candidate with more notices after its own."""
-        return replace(self, design=replace(self.design, notices=(*self.design.notices, *more)))
+        return replace(self, design=with_notices(self.design, more))
 
 
 def _runs_away(controller: Controller, weights: Array) -> bool:

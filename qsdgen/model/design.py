@@ -1,6 +1,7 @@
 """What the design stage hands on, in the spec's units and with the sign u = +K x."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from qsdgen.common import Array
@@ -58,6 +59,11 @@ class Design:
     """Every real-valued gain, in the spec's units and ready for JSON."""
     tolerances: Tolerances | None = None
     """Present where some parameter has a range."""
+
+
+def with_notices(design: Design, more: Iterable[str]) -> Design:
+    """The design with more notices after its own."""
+    return replace(design, notices=(*design.notices, *more))
 
 
 def rounding_was_chosen(design: Design) -> bool:

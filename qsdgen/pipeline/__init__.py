@@ -39,7 +39,7 @@ from qsdgen.fixedpoint.quantize import quantize
 from qsdgen.fixedpoint.takeover import with_takeover
 from qsdgen.harness.hunt import Hunt, hunt
 from qsdgen.harness.performance import measure_performance
-from qsdgen.model.design import Design
+from qsdgen.model.design import Design, with_notices
 from qsdgen.pipeline.rounding import prove_best
 from qsdgen.spec.types import Rounding, Spec
 from qsdgen.targets.toolchain import host_compiler
@@ -295,10 +295,6 @@ def _comparison(found: Candidate, progress: Progress) -> list[str]:
     return [comparison_notice(found, full)]
 
 
-def _told(design: Design, notices: list[str]) -> Design:
-    return replace(design, notices=(*design.notices, *notices))
-
-
 def _certify(spec: Spec, progress: Progress) -> Record:
     """Design, round and prove. Raises InfeasibleError with what is in the way."""
     first, record = _prove_or_refuse(spec, progress)
@@ -306,7 +302,7 @@ def _certify(spec: Spec, progress: Progress) -> Record:
     record = replace(record, certified=replace(record.certified, program=program))
     claim = record.certified.claim
     notices = small_box_notices(claim.start, claim.bound, spec.states) if spec.start is None else []
-    return replace(record, design=_told(record.design, notices + _comparison(first, progress)))
+    return record.with_notices(notices + _comparison(first, progress))
 
 
 def starting_goals(spec: Spec) -> Spec:
@@ -323,7 +319,7 @@ def design_controller(spec: Spec, progress: Progress = silent) -> Design:
         runner_up = found[1].ripple if len(found) > 1 else math.inf
         if spec.method == "optimal" and not _TIE * found[0].ripple < runner_up:
             return _prove_or_refuse(spec, progress, found)[1].design
-        return _told(found[0].design, _comparison(found[0], progress))
+        return with_notices(found[0].design, _comparison(found[0], progress))
 
 
 def certify_spec(spec: Spec, progress: Progress = silent) -> Record:
@@ -363,7 +359,7 @@ def _measured(record: Record, sources: dict[str, str]) -> Record:
     """The record, with the figures of its compiled C."""
     performance = measure_performance(record.certified, sources)
     notices = overshoot_notices(record.certified.spec, performance)
-    return replace(record, performance=performance, design=_told(record.design, notices))
+    return replace(record, performance=performance).with_notices(notices)
 
 
 def build_folder(spec: Spec, folder: str | PathLike[str], progress: Progress = silent) -> Written:
@@ -392,5 +388,5 @@ def build_folder(spec: Spec, folder: str | PathLike[str], progress: Progress = s
         progress("writing the report")
         files["report.html"] = render_report(record, sources, seen, *baselines)
     kept = storage.replace_folder(folder, files)
-    notices = (*record.design.notices, *(f"{old} had been edited; it is kept as {new}." for old, new in kept))
-    return Written(replace(record, design=replace(record.design, notices=notices)), seen, folder, sources)
+    notices = [f"{old} had been edited; it is kept as {new}." for old, new in kept]
+    return Written(record.with_notices(notices), seen, folder, sources)

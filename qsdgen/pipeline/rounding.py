@@ -168,17 +168,13 @@ def _notice(winner: _Proved, contest: _Contest, proved: dict[Rounding, _Proved |
     return f'{BEST_ROUNDING_NOTICE} "{chosen}", with a ripple of {winner.ripple:.3g}: {"; ".join(others)}.'
 
 
-def _told(record: Record, *notices: str) -> Record:
-    return replace(record, design=replace(record.design, notices=(*record.design.notices, *notices)))
-
-
 def prove_best(spec: Spec, design: Designer, prove: Prover, progress: Progress) -> tuple[Candidate, Record]:
     """What `prove` gives for the best rounding. If none is proved, raises the most promising one's error."""
     if spec.method == "paper":
         only = replace(spec, rounding="toward-zero")
         first, record = prove(only, lambda: design(only, progress), progress)
         notice = f'{BEST_ROUNDING_NOTICE} "toward-zero", the only one that the method "paper" covers.'
-        return first, _told(record, notice)
+        return first, record.with_notices([notice])
 
     contest = _Contest(spec, design, progress)
     contest.enter("shaped")
@@ -206,4 +202,5 @@ def prove_best(spec: Spec, design: Designer, prove: Prover, progress: Progress) 
             contest.enter("toward-zero")
     if winner is None:
         raise failures[0]
-    return winner.first, _told(winner.record, *winner.contender.notices, _notice(winner, contest, proved))
+    notices = [*winner.contender.notices, _notice(winner, contest, proved)]
+    return winner.first, winner.record.with_notices(notices)
