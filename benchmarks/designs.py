@@ -8,10 +8,7 @@ own. Times are processor seconds.
 
 import argparse
 import csv
-import resource
-import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
@@ -20,6 +17,8 @@ from importlib import import_module
 from pathlib import Path
 from statistics import geometric_mean, median
 from typing import Any
+
+from usage import peak_megabytes, processor_time
 
 import qsdgen
 from qsdgen.pipeline import certify_spec
@@ -49,20 +48,15 @@ class Result:
 Results = dict[str, dict[Choice, Result]]
 
 
-def _processor_time() -> float:
-    children = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return time.process_time() + children.ru_utime + children.ru_stime
-
-
 def certify(job: tuple[Path, Choice]) -> Result:
     """Design and prove once, with no C."""
     path, (method, rounding) = job
-    spec, began = qsdgen.load_spec(path, method=method, rounding=rounding), _processor_time()
+    spec, began = qsdgen.load_spec(path, method=method, rounding=rounding), processor_time()
     try:
         certified = certify_spec(spec).certified
     except (qsdgen.InfeasibleError, qsdgen.InputError):
         return Result()
-    return Result(certified.ripple, certified.spec.rounding, _processor_time() - began)
+    return Result(certified.ripple, certified.spec.rounding, processor_time() - began)
 
 
 def build(job: tuple[Path, Choice]) -> Result:
@@ -72,15 +66,14 @@ def build(job: tuple[Path, Choice]) -> Result:
     if method == "paper":
         import_module("cvxpy")  # imports are not design time
     with suppress(qsdgen.InfeasibleError, qsdgen.InputError), tempfile.TemporaryDirectory() as folder:
-        began = _processor_time()
+        began = processor_time()
         qsdgen.design_controller(spec)
-        result.design_seconds, began = _processor_time() - began, _processor_time()
+        result.design_seconds, began = processor_time() - began, processor_time()
         built = qsdgen.build(spec, folder)
-        result.seconds, result.ripple = _processor_time() - began, built.ripple
+        result.seconds, result.ripple = processor_time() - began, built.ripple
         worst = float((built.worst_seen / built.spec.scale).max())
         result.over_worst = built.ripple / worst if worst * 100 > built.ripple else float("inf")
-        unit = 2**20 if sys.platform == "darwin" else 2**10
-        result.megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+        result.megabytes = peak_megabytes()
     return result
 
 

@@ -8,10 +8,7 @@ Each build runs in a process of its own, so that its peak memory is its own. Tim
 
 import argparse
 import csv
-import resource
-import sys
 import tempfile
-import time
 import tomllib
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -20,6 +17,8 @@ from importlib import import_module
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
+
+from usage import peak_megabytes, processor_time
 
 import qsdgen
 
@@ -64,26 +63,18 @@ class Result:
     megabytes: float
 
 
-def _processor_time() -> float:
-    children = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return time.process_time() + children.ru_utime + children.ru_stime
-
-
 def measure(spec: dict[str, Any]) -> Result:
     """Build and check once."""
     import_module("qsdgen.pipeline")  # imports are not build time
     with tempfile.TemporaryDirectory() as folder:
-        began = _processor_time()
+        began = processor_time()
         built = qsdgen.build(spec, folder)
-        between = _processor_time()
+        between = processor_time()
         qsdgen.check(folder)
-        ended = _processor_time()
+        ended = processor_time()
     margins, seen = built.design.margins, float((built.worst_seen / built.spec.scale).max())
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
-        20 if sys.platform == "darwin" else 10
-    )
     figures = (built.ripple, built.ripple / seen, margins.decay, margins.peak_sensitivity)
-    return Result(*figures, between - began, ended - between, megabytes)
+    return Result(*figures, between - began, ended - between, peak_megabytes())
 
 
 def _measured(specs: list[dict[str, Any]]) -> Iterator[Result]:
