@@ -13,6 +13,7 @@ from qsdgen import pipeline
 from qsdgen.certify.record import seal_of
 from qsdgen.design import goals
 from qsdgen.errors import ClaimError, InfeasibleError
+from qsdgen.pipeline import proving
 
 FIXED = ("toward-zero", "nearest", "shaped")
 UNSTABLE = {
@@ -37,7 +38,7 @@ def choice_notice(design):
 
 def watched(monkeypatch, name, failing=(), error=ClaimError):
     """The roundings that a stage of the pipeline is called for. It fails for some."""
-    real, seen = getattr(pipeline, name), []
+    real, seen = getattr(proving, name), []
 
     def stage(spec, *rest):
         seen.append(spec.rounding)
@@ -45,7 +46,7 @@ def watched(monkeypatch, name, failing=(), error=ClaimError):
             raise error(f"nothing works with {spec.rounding}")
         return real(spec, *rest)
 
-    monkeypatch.setattr(pipeline, name, stage)
+    monkeypatch.setattr(proving, name, stage)
     return seen
 
 
@@ -112,9 +113,9 @@ def test_default_goals_are_the_same_for_all_and_are_told_once(monkeypatch):
 
 
 def test_the_papers_method_keeps_the_only_rounding_that_it_covers(monkeypatch):
-    real = pipeline.candidates  # LQR stands in for the paper's solver, which is slow to import
+    real = proving.candidates  # LQR stands in for the paper's solver, which is slow to import
     monkeypatch.setattr(
-        pipeline, "candidates", lambda spec, progress: real(replace(spec, method="lqr"), progress)
+        proving, "candidates", lambda spec, progress: real(replace(spec, method="lqr"), progress)
     )
     roundings = watched(monkeypatch, "candidates")
     assert "the only one" in choice_notice(qsdgen.design_controller(UNSTABLE, method="paper"))

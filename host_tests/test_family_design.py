@@ -15,6 +15,7 @@ from qsdgen.design.family_survey import RIPPLE, Survey
 from qsdgen.design.goals import provisional_plant
 from qsdgen.errors import ClaimError
 from qsdgen.model.loop import Loop
+from qsdgen.pipeline import proving
 
 PERIOD = 0.05
 
@@ -124,21 +125,21 @@ def test_a_nonlinearity_that_escapes_from_the_start_box_is_refused():
 
 
 def test_a_proof_that_falls_short_is_not_blamed_on_the_plant(monkeypatch):
-    prove = pipeline.prove
+    prove = proving.prove
 
     def only_narrow(spec, program, progress):
         if spec.parameters[0].high > 1.3:
             raise ClaimError("the spread is too large")
         return prove(spec, program, progress)
 
-    monkeypatch.setattr(pipeline, "prove", only_narrow)
+    monkeypatch.setattr(proving, "prove", only_narrow)
     message = refusal(scalar("-x + b*u", {"b": [0.5, 1.5]}, controller={"kp": 2.0}))
     assert "only the proof that falls short" in message
     assert "certified with b = [0.75, 1.25]" in message
 
 
 def test_a_proof_that_lacks_room_gets_a_design_that_leaves_more(monkeypatch):
-    used, realise = [], pipeline._realise
+    used, realise = [], proving._realise
 
     def only_roomy(found, progress):
         nominal = Loop(Family(found.plant, Caution(reserve=0.0)).member((0.0,)), found.controller)
@@ -147,7 +148,7 @@ def test_a_proof_that_lacks_room_gets_a_design_that_leaves_more(monkeypatch):
             raise ClaimError("from the start box, u may reach 1.01 times its limit")
         return realise(found, progress)
 
-    monkeypatch.setattr(pipeline, "_realise", only_roomy)
+    monkeypatch.setattr(proving, "_realise", only_roomy)
     pipeline.certify_spec(load_spec(scalar("a*x + u", {"a": [0.9, 1.1]}, goal={"start": 2.0, "decay": 1.0})))
     assert used[0] > 0.9
     assert used[1] < 0.87 * used[0]
