@@ -10,7 +10,7 @@ from qsdgen.certify.figures import verify_figures
 from qsdgen.certify.record import FILE_NAME, Record, read_folder
 from qsdgen.errors import ClaimError
 from qsdgen.kernel.csource import BINDING, SKETCH, verify_binding, verify_sketch, verify_source
-from qsdgen.model.design import rounding_was_chosen
+from qsdgen.model.design import is_filtered, rounding_was_chosen
 from qsdgen.spec.reader import SpecSource, load_spec
 from qsdgen.storage import edited_files
 
@@ -59,6 +59,8 @@ def check_for_user(folder: str | PathLike[str], spec: SpecSource | None) -> tupl
     if wanted is not None and wanted.rounding == "best" and rounding_was_chosen(checked.record.design):
         wanted = replace(wanted, rounding=built.rounding)
     notices = [] if wanted is None else require_spec(wanted, built)
+    if wanted is not None and wanted.filter is False and is_filtered(checked.record.design):
+        notices.append("the spec given has design.filter = false, but the folder was built with a filter.")
     verified = {FILE_NAME, BINDING, SKETCH, *checked.sources}
     if edited := [name for name in edited_files(Path(folder)) if name not in verified]:
         notices.append(f"{', '.join(edited)} changed after the build, and the check does not cover that.")

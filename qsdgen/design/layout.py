@@ -36,18 +36,20 @@ class Layout(Graph):
     integral  += sensors - ramp + unwind (command - round(demand))
     estimate   = Phi estimate + Gamma [command; held] + L innovation
 
+    The observer is there if some state is not measured, or to filter the sensors. Without it, K acts on them.
     Where saturation is allowed, the ramp is the reference itself. Behind a long dead time, the observer reads
     the commands as they arrive, and `held` are older still.
     """
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, filtered: bool = False) -> None:
         super().__init__(plant)
         spec = plant.spec
+        self.observes = filtered or not spec.full_state
         self.taps = 0 if spec.rounding != "shaped" else 3 if spec.m <= 2 else 2
         """How many past rounding errors are fed back."""
         sensor_names = [spec.sensor_labels[j][0] for j in spec.tracked]
 
-        estimates = self._remember("estimate", [] if spec.full_state else spec.states, "estimate of {}")
+        estimates = self._remember("estimate", spec.states if self.observes else [], "estimate of {}")
         self.held = self._remember_past()
         self.residues = self._remember_residues(self.taps)
         self.integrals = self._remember("integral", sensor_names, "summed error of {}")
@@ -55,7 +57,7 @@ class Layout(Graph):
             "ramp", [] if spec.saturation_allowed else sensor_names, "ramped setpoint of {}"
         )
 
-        self.states = np.arange(spec.p) if spec.full_state else estimates
+        self.states = estimates if self.observes else np.arange(spec.p)
         self._feedthrough = plant.held_reading(held_lags(plant))
         self._add_ramps(ramps)
         self._add_innovations()
@@ -82,14 +84,14 @@ class Layout(Graph):
         """The blocks of the weights that a design chooses."""
         self.shaping = self.block(self.demands, self.residues)
         """The part of the first that is H."""
-        if not spec.full_state:
+        if self.observes:
             self.free.append(self.block(self.predictions, self.innovations))
-        self._state_counts = np.diag(plant.reading) if spec.full_state else np.ones(spec.n)
+        self._state_counts = np.ones(spec.n) if self.observes else np.diag(plant.reading)
         x, self._rest_command = rest_point(plant)
         self._rest = np.zeros((self.controller.weights.shape[1], len(spec.tracked)))
         self._rest[self.held] = np.tile(self._rest_command, (held_lags(plant), 1))
         self._rest[self.states] = self._state_counts[:, None] * x
-        if spec.full_state:
+        if not self.observes:
             self._rest[self.states] += plant.feedthrough @ self._rest_command
 
     def _remember_past(self) -> Array:
@@ -130,7 +132,7 @@ class Layout(Graph):
 
     def _add_innovations(self) -> None:
         plant = self.plant
-        if plant.spec.full_state:
+        if not self.observes:
             self.innovations = NO_SIGNALS
             return
         self.innovations = self._add(
@@ -154,7 +156,7 @@ class Layout(Graph):
     def _add_models(self) -> None:
         """The nodes that run a model of the plant: here, the observer."""
         plant, spec = self.plant, self.plant.spec
-        if spec.full_state:
+        if not self.observes:
             return
         # The estimate of a state that a sensor reads must be able to follow that sensor's whole range.
         alone = np.count_nonzero(plant.reading, axis=1) == 1
@@ -185,7 +187,7 @@ class Layout(Graph):
     def gain(self, weights: Array) -> Array:
         """K, in the coordinates of `regulator`."""
         K, n = weights[self.block(self.demands, self.gain_columns)], len(self.states)
-        if self.plant.spec.full_state:
+        if not self.observes:
             K[:, n : n + len(self.held)] += K[:, :n] @ self._feedthrough
         K[:, :n] *= self._state_counts
         return K
@@ -230,7 +232,7 @@ class Layout(Graph):
             "ramp_pole": (self.remaining, self.gaps),
             "anti_windup": (self.sums, self.excess),
         }
-        if not self.plant.spec.full_state:
+        if self.observes:
             blocks |= {
                 "observer_gain": (self.predictions, self.innovations),
                 "observer_A": (self.predictions, self.states),

@@ -62,11 +62,9 @@ def state_feedback(plant: Plant, rate: float, effort: float = 1.0) -> Array | No
     return _least_shift(A, B, lambda radius: optimal_gain(A, B, np.diag(weights), R, radius), rate)
 
 
-def with_observer(plant: Plant, K: Array, rate: float, process_noise: float = 1.0) -> Gains | None:
+def with_kalman_filter(plant: Plant, K: Array, rate: float, process_noise: float) -> Gains | None:
     """K with a Kalman filter, for `process_noise` times that of one actuator step and the disturbance."""
     spec = plant.spec
-    if spec.full_state:
-        return Gains(K)
     q, generators = len(spec.load), len(plant.generators)
     outside = plant.following[:, plant.following.shape[1] - q - generators :]
     outside = outside[:, np.array([True] * q + [each == Fixed() for each in plant.generators], dtype=bool)]
@@ -84,6 +82,11 @@ def with_observer(plant: Plant, K: Array, rate: float, process_noise: float = 1.
     if transposed is None:
         return None
     return Gains(K, K[:, : spec.n] @ -transposed.T, plant.Phi @ -transposed.T)
+
+
+def with_observer(plant: Plant, K: Array, rate: float, process_noise: float = 1.0) -> Gains | None:
+    """K alone where every state is measured, and otherwise with that filter."""
+    return Gains(K) if plant.spec.full_state else with_kalman_filter(plant, K, rate, process_noise)
 
 
 def lqg(plant: Plant, rate: float, effort: float = 1.0, process_noise: float = 1.0) -> Gains | None:

@@ -8,7 +8,7 @@ import numpy as np
 from qsdgen.analysis.estimate import sector_helps
 from qsdgen.analysis.frequency import sensitivity_of
 from qsdgen.common import Array, Progress
-from qsdgen.design import goals, headroom
+from qsdgen.design import filtering, goals, headroom
 from qsdgen.design.box import with_useful_box
 from qsdgen.design.candidate import Candidate, candidate
 from qsdgen.design.deadtime import predictor_candidate
@@ -135,7 +135,10 @@ def _optimal(search: Search, lqr: Array, notices: list[str], may_relax: bool) ->
     sound = [
         each for each in found if each.ripple < math.inf and each.design.margins.peak_sensitivity <= limit
     ]
-    return sorted(sound, key=lambda each: each.ripple) or [replace(found[0], ripple=math.inf)]
+    if not sound:
+        return [replace(found[0], ripple=math.inf)]
+    sound.sort(key=lambda each: each.ripple)
+    return filtering.with_filtered(sound, notices, search.progress) if filtering.is_wanted(spec) else sound
 
 
 def _designs(spec: Spec, progress: Progress) -> list[Candidate]:

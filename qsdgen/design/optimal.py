@@ -17,7 +17,7 @@ from qsdgen.model.loop import Loop
 _INPUT_WEIGHTS = (1.0, 1e-2, 1e2, 1e-4, 1e4)
 _PROCESS_NOISES = (1.0, 1e2, 1e-2, 1e4, 1e-5, 1e-9)
 """The search sets out from an LQG design for each pair of these two, which are multiples of the usual."""
-_START_DECAY = 1.2
+START_DECAY = 1.2
 """Those designs decay this many times faster than the goal, which puts them well inside its barrier."""
 _SCOUTING, _SCOUTING_WITH_OBSERVER = 8, 40
 """Iterations for each scout. An observer brings many more local minima."""
@@ -39,6 +39,14 @@ def with_shaping(layout: Layout, loop: Loop, weights: Array) -> Array:
     return objective.best.weights
 
 
+def search_ramp(loop: Loop, weights: Array) -> float:
+    """A ramp for a search near these weights, slow enough to cost little ripple. It is sped up afterwards."""
+    spec = loop.plant.spec
+    assert spec.decay is not None
+    rate = spec.decay * spec.period
+    return max(min(headroom.fastest_ramp(loop, weights) / 2, rate), _SLOWEST_RAMP * rate)
+
+
 class Search(Course):
     """The search over every free gain of a layout."""
 
@@ -48,12 +56,10 @@ class Search(Course):
         plant, spec = layout.plant, loop.plant.spec
         assert spec.decay is not None
         self.layout = layout
-        rate, weights = spec.decay * spec.period, layout.weights(lqr)
-        # The ramp is made as fast as it can be afterwards. Here it is slow enough to cost little ripple.
-        ramp = max(min(headroom.fastest_ramp(loop, weights) / 2, rate), _SLOWEST_RAMP * rate)
+        rate, ramp = spec.decay * spec.period, search_ramp(loop, layout.weights(lqr))
         noises = _PROCESS_NOISES[: 1 if spec.full_state else None]
         found = [
-            lqg(plant, _START_DECAY * rate, weight, noise) for weight in _INPUT_WEIGHTS for noise in noises
+            lqg(plant, START_DECAY * rate, weight, noise) for weight in _INPUT_WEIGHTS for noise in noises
         ]
         usable = [gains for gains in found if gains] or [lqr]
         starts = [Trial(layout.with_ramp(layout.weights(gains), ramp)) for gains in usable]

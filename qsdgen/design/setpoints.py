@@ -21,6 +21,7 @@ from qsdgen.design.family_methods import with_chosen_goals
 from qsdgen.design.feedforward import Chooser, Shape, Wishes
 from qsdgen.errors import InfeasibleError
 from qsdgen.model.controller import Controller
+from qsdgen.model.design import is_filtered
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
 from qsdgen.spec.types import Spec
@@ -216,16 +217,20 @@ def _shaped(found: Candidate, asked: Spec) -> _Move:
     return replace(limited, found=replace(limited.found, slower=slower))
 
 
-def _for_wider_box(spec: Spec, method: Callable[[Spec], list[Candidate]], factor: float) -> Candidate | None:
-    """The design for a multiple of the spec's start box, with the spec's own."""
+def _best_of_each_kind(found: list[Candidate]) -> tuple[Candidate, Candidate | None]:
+    """The most promising design with no filter on its sensors, and the filtered one that beats it, if any."""
+    return (found[1], found[0]) if is_filtered(found[0].design) else (found[0], None)
+
+
+def _for_wider_box(spec: Spec, method: Callable[[Spec], list[Candidate]], factor: float) -> list[Candidate]:
+    """The designs for a multiple of the spec's start box, with the spec's own. There may be none."""
     assert spec.start is not None
     scale = spec.start if spec.scale is None and not spec.full_state else spec.scale
     try:
-        found = method(replace(spec, start=factor * spec.start, scale=scale))[0]
+        found = method(replace(spec, start=factor * spec.start, scale=scale))
     except InfeasibleError:
-        return None
-    found = with_chosen_goals(found, start=spec.start)
-    return found if found.ripple < math.inf else None
+        return []
+    return [with_chosen_goals(each, start=spec.start) for each in found if each.ripple < math.inf]
 
 
 def _no_room(spec: Spec) -> InfeasibleError:
@@ -259,6 +264,12 @@ def _told(move: _Move, spec: Spec) -> Candidate:
     return replace(move.found.with_notices([*_hindrance(move), *missed]), slower=slower)
 
 
+def _as_good(move: _Move, plain: _Move, spec: Spec) -> bool:
+    """Whether a filtered design moves about as well as the plain one, so that its lower ripple decides."""
+    in_time = move.arrival < math.inf and move.arrival <= _NOTABLY_SLOWER * plain.arrival
+    return in_time and not overshoot.misses(spec, move.overshoot)
+
+
 def tracking_candidates(spec: Spec, method: Callable[[Spec], list[Candidate]]) -> list[Candidate]:
     """The designs for a spec with setpoints. `method` gives the candidates of `design.method`."""
     found = method(spec)
@@ -269,17 +280,23 @@ def tracking_candidates(spec: Spec, method: Callable[[Spec], list[Candidate]]) -
         return [_told(_Move(found[0], 0.0, past), spec)]
     if found[0].ripple == math.inf:
         return found
-    move = _shaped(found[0], spec)
+    first, filtered = _best_of_each_kind(found)
+    move = _shaped(first, spec)
     for factor in _WIDER_BOXES if spec.method == "optimal" and spec.start is not None else ():
         if move.arrival <= _WORTH_A_SEARCH * move.unhindered:
             break
-        wider = _for_wider_box(spec, method, factor)
-        if wider is None or (move.arrival < math.inf and wider.ripple > _RIPPLE_FOR_ROOM * found[0].ripple):
+        if not (found := _for_wider_box(spec, method, factor)):
+            break
+        wider, wider_filtered = _best_of_each_kind(found)
+        if move.arrival < math.inf and wider.ripple > _RIPPLE_FOR_ROOM * first.ripple:
             break
         other = _shaped(wider, spec)
         if other.arrival > _WORTH_A_LIMITER * move.arrival:
             break
-        move = other
+        move, filtered = other, wider_filtered
     if _needs_limiter(spec) and move.arrival == math.inf:
         raise _no_room(spec)
-    return [_told(move, spec)]
+    moves = [move]
+    if filtered and _as_good(other := _shaped(filtered, spec), move, spec):
+        moves.insert(0, other)
+    return [_told(each, spec) for each in moves]

@@ -47,7 +47,8 @@ class Design:
     K: Array | None
     """Over [x, or its estimate; held commands, newest first; integrals of the tracking errors].
 
-    With a long dead time it acts on their prediction. None for `[controller]` and for a PID.
+    With a long dead time it acts on their prediction. None for `[controller]` and for a PID. Where
+    the design `is_filtered`, it is the best gain without the filter, and `controller` has those that ship.
     """
     P: Array | None
     """Over the same vector, just before a sample. None without K, and with a long dead time."""
@@ -64,6 +65,11 @@ class Design:
 def with_notices(design: Design, more: Iterable[str]) -> Design:
     """The design with more notices after its own."""
     return replace(design, notices=(*design.notices, *more))
+
+
+def is_filtered(design: Design) -> bool:
+    """Whether the controller filters its sensors, though every state is measured."""
+    return design.spec.full_state and "observer_gain" in design.controller
 
 
 def rounding_was_chosen(design: Design) -> bool:

@@ -10,10 +10,9 @@ from qsdgen.kernel import balls
 from qsdgen.kernel.channels import Channel, swing_sizes
 from qsdgen.kernel.problem import exact_time
 from qsdgen.kernel.sampled import SampledPlant, sample, usual_pieces
+from qsdgen.spec.limits import LONGEST_SHORT_DELAY
 from qsdgen.spec.types import Spec
 
-LONGEST_SHORT_DELAY = 12
-"""Up to this many periods, each command on its way to the plant is a state like any other."""
 _SNAPPED_BITS = 28
 _NEGLIGIBLE_SHARE = 1e-3
 """A generator is left out if it adds less than this share to every state, among those of its kind."""

@@ -16,7 +16,7 @@ from qsdgen.common import Progress, silent
 from qsdgen.design import goals
 from qsdgen.design.candidate import Candidate
 from qsdgen.errors import InfeasibleError
-from qsdgen.model.design import BEST_ROUNDING_NOTICE
+from qsdgen.model.design import BEST_ROUNDING_NOTICE, is_filtered
 from qsdgen.spec.types import Rounding, Spec
 
 Designer = Callable[[Spec, Progress], list[Candidate]]
@@ -24,6 +24,8 @@ Designer = Callable[[Spec, Progress], list[Candidate]]
 Prover = Callable[[Spec, Callable[[], list[Candidate]], Progress], tuple[Candidate, Record]]
 """Proves one of the designs that its second argument gives, or raises InfeasibleError."""
 
+_ROUNDINGS: tuple[Rounding, ...] = ("shaped", "nearest", "toward-zero")
+"""The likeliest winner first."""
 _CLOSE = 1.05
 """Estimates this close to the leader's are told apart by their proofs."""
 _CLOSE_UNDER_JITTER = 1.25
@@ -113,12 +115,21 @@ class _Contest:
             entered = replace(entered, notices=_goal_notices(reference))
         self.contenders[rounding] = entered
 
+    def nearest_may_win(self) -> bool:
+        """It is `shaped` with no error feedback, so it cannot beat a filter that only `shaped` gets."""
+        shaped = self.contenders["shaped"].first
+        return shaped is None or not is_filtered(shaped.design) or bool(self._spec.filter)
+
+    def _shaping_leads(self, shaped: Candidate) -> bool:
+        nearest = self.contenders.get("nearest")
+        return nearest is None or _SHAPING_MATTERS * shaped.ripple <= nearest.estimate < math.inf
+
     def truncation_may_win(self) -> bool:
         """By the impulse sums its error is twice that of `nearest`, so it needs the ellipsoid, or a tie."""
-        shaped, nearest = self.contenders["shaped"].first, self.contenders["nearest"].first
-        if shaped is None or nearest is None or nearest.ripple < _SHAPING_MATTERS * shaped.ripple:
+        shaped = self.contenders["shaped"].first
+        if shaped is None or not self._shaping_leads(shaped):
             return True
-        plant = replace(nearest.plant, spec=replace(nearest.design.spec, rounding="toward-zero"))
+        plant = replace(shaped.plant, spec=replace(shaped.design.spec, rounding="toward-zero"))
         if not has_ellipsoid(plant):
             return False
         if sector_helps(plant):
@@ -151,7 +162,7 @@ class _Proved:
 def _notice(winner: _Proved, contest: _Contest, proved: dict[Rounding, _Proved | None]) -> str:
     """Which rounding was chosen, and how each of the others fared."""
     others = []
-    for rounding in ("shaped", "nearest", "toward-zero"):
+    for rounding in _ROUNDINGS:
         contender, rival = contest.contenders.get(rounding), proved.get(rounding)
         if rival is winner:
             continue
@@ -178,7 +189,8 @@ def prove_best(spec: Spec, design: Designer, prove: Prover, progress: Progress) 
 
     contest = _Contest(spec, design, progress)
     contest.enter("shaped")
-    contest.enter("nearest")
+    if contest.nearest_may_win():
+        contest.enter("nearest")
     if contest.truncation_may_win():
         contest.enter("toward-zero")
 
@@ -198,8 +210,9 @@ def prove_best(spec: Spec, design: Designer, prove: Prover, progress: Progress) 
             failures.append(error)
         else:
             winner = rival if winner is None or rival.beats(winner) else winner
-        if winner is None and len(waiting) == 1 and "toward-zero" not in contest.contenders:
-            contest.enter("toward-zero")
+        untried = [each for each in _ROUNDINGS if each not in contest.contenders]
+        if winner is None and len(waiting) == 1 and untried:
+            contest.enter(untried[0])
     if winner is None:
         raise failures[0]
     notices = [*winner.contender.notices, _notice(winner, contest, proved)]

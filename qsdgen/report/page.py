@@ -20,6 +20,7 @@ from qsdgen.errors import ClaimError
 from qsdgen.harness.hunt import Hunt
 from qsdgen.harness.run import Run
 from qsdgen.harness.simulation import simulate
+from qsdgen.model.design import is_filtered
 from qsdgen.report import comparison, figures, frequency, members, portrait
 from qsdgen.report.budget import budget_segments
 from qsdgen.report.drawing import Picture, time_unit
@@ -85,7 +86,8 @@ def _run_pictures(
         pictures["step"] = comparison.step_picture(_run(certified, sources, tail, **_setpoint_step(spec)))
     if spec.n > 1 or shadows:
         pictures["portrait"] = portrait.portrait_picture(run, pair, shadows)
-    if design.P is not None and not spec.tracked:  # A trace does not hold the integrators that P is over.
+    # A trace does not hold the integrators that P is over, and the P of a filtered design is another loop's.
+    if design.P is not None and not spec.tracked and not is_filtered(design):
         pictures["lyapunov"] = portrait.lyapunov_picture(run, design, attractor)
     if corners := members.corners(design, _CORNERS_RUN):
         others = [_run(certified, sources, tail, parameters=values) for values in corners]
@@ -156,6 +158,7 @@ def render_report(
     return template.render(
         record=record,
         design=design,
+        filtered=is_filtered(design),
         spec=spec,
         claim=certified.claim,
         program=certified.program,

@@ -5,6 +5,8 @@ MAX_ACTUATORS = 16
 MAX_SENSORS = 64
 MAX_DISTURBANCES = 16
 MAX_DELAY_PERIODS = 256
+LONGEST_SHORT_DELAY = 12
+"""Up to this many periods, each command on its way to the plant is a state like any other."""
 MAX_CLOCK_ERROR = 0.5
 MIN_BITS, MAX_BITS = 2, 32
 MAX_COUNT = 2**31 - 1

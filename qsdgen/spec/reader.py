@@ -16,7 +16,7 @@ from qsdgen.spec import schema, text
 from qsdgen.spec.controller import read_controller, require_single_loop
 from qsdgen.spec.converters import each, read_converter, read_tracking
 from qsdgen.spec.equations import variables_read
-from qsdgen.spec.limits import MAX_DELAY_PERIODS
+from qsdgen.spec.limits import LONGEST_SHORT_DELAY, MAX_DELAY_PERIODS
 from qsdgen.spec.notices import doubts
 from qsdgen.spec.pairs import refuse_unproved_pairs
 from qsdgen.spec.parameters import read_parameters
@@ -134,6 +134,24 @@ def _check_feedthrough(spec: Spec) -> None:
         ) from None
 
 
+def _check_filter(spec: Spec) -> None:
+    obstacles = {
+        f'only the method "optimal" designs one, and design.method is "{spec.method}"': spec.method
+        != "optimal",
+        "it is for a plant whose every state has a sensor of its own, and this one gets an observer anyway": (
+            not spec.full_state
+        ),
+        "it needs an exact linear plant, with no plant.equations, ranges or timing.clock": spec.is_family,
+        'it cannot be combined with goal.saturation = "allow"': spec.saturation_allowed,
+        f"it cannot be combined with a timing.delay of over {LONGEST_SHORT_DELAY} periods": (
+            exact_time(spec.delay) > LONGEST_SHORT_DELAY * exact_time(spec.period)
+        ),
+    }
+    for reason, is_in_the_way in obstacles.items():
+        if is_in_the_way:
+            raise InputError(f"design.filter = true asks for a filter, but {reason}: leave design.filter out")
+
+
 def _disturbance(table: schema.DisturbanceTable | None, q: int) -> dict[str, Any]:
     if table is None:
         return {"disturbance": np.zeros(0), "load": np.zeros(0)}
@@ -160,7 +178,7 @@ def _gain(K: Array | None, n: int, m: int) -> Array | None:
 
 
 def _design(document: schema.Document, override: Method | None, n: int, m: int, p: int) -> dict[str, Any]:
-    """The method, and the user's own controller or gain. An override sets a [controller] aside."""
+    """The method, and the user's own controller or gain. An override sets aside what it cannot use."""
     design, table = document.design, document.controller
     if table is not None and design.K is not None:
         raise InputError("design.K and [controller] both give the controller: keep one")
@@ -180,6 +198,7 @@ def _design(document: schema.Document, override: Method | None, n: int, m: int, 
     controller = None if table is None else read_controller(table, document.period, p, m)
     return {
         "method": method,
+        "filter": design.filter if override in (None, "optimal") else None,
         "controller": controller if method == "given" else None,
         "K": _gain(design.K, n, m),
         "solver": design.solver,
@@ -234,5 +253,7 @@ def _assemble(
     _check_timing(spec)
     _check_sampling(spec)
     _check_feedthrough(spec)
+    if spec.filter:
+        _check_filter(spec)
     refuse_unproved_pairs(spec)
     return replace(spec, notices=(*plant.notices, *doubts(spec, document, parameters), *shrunk))

@@ -204,6 +204,7 @@ class GoalTable(_Table):
 
 class DesignTable(_Table):
     method: Annotated[Method, PlainValidator(partial(one_of, Method))] | None = None
+    filter: _Flag | None = None
     solver: Annotated[Solver, PlainValidator(partial(one_of, Solver))] | None = None
     K: _Matrix | None = None
     k_max: Annotated[int, PlainValidator(values.whole), _ABOVE_ZERO] = 100

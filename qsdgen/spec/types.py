@@ -89,6 +89,8 @@ class Spec(Problem):
     overshoot: float | None = None
     """The most that the nominal plant may overshoot after a setpoint step, as a fraction of the step."""
     method: Method
+    filter: bool | None = None
+    """Whether `optimal` tries to filter sensors that measure every state. None leaves it open."""
     solver: Solver | None
     K: Array | None
     k_max: int

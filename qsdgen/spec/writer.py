@@ -93,6 +93,11 @@ def spec_to_dict(spec: Spec) -> dict[str, Any]:
         saturation="allow" if spec.saturation_allowed else None,
     )
     data["design"] = _table(
-        method=spec.method, solver=spec.solver, K=spec.K, k_max=spec.k_max, epsilon=spec.epsilon
+        method=spec.method,
+        filter=spec.filter,
+        solver=spec.solver,
+        K=spec.K,
+        k_max=spec.k_max,
+        epsilon=spec.epsilon,
     )
     return data

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qsdgen.model.design import Design, Tolerances
+from qsdgen.model.design import Design, Tolerances, is_filtered
 from qsdgen.spec.types import Spec
 from qsdgen.views.display import Facts, Table
 
@@ -44,9 +44,9 @@ def plant_table(spec: Spec) -> Table:
 
 
 def state_gain_table(design: Design) -> Table | None:
-    """K, with a column for each actuator; None for a controller that has no K."""
+    """K, with a column for each actuator; None unless it is a gain of the controller that ships."""
     spec, K = design.spec, design.K
-    if K is None:
+    if K is None or is_filtered(design):
         return None
     held = K.shape[1] - spec.n - len(spec.tracked)
     # Of the controllers that have a K, only the predictor for a long dead time has no P.
