@@ -52,7 +52,8 @@ def _starts(layout: Layout, plain: Candidate, ramp: float) -> list[Trial]:
     for noise in _PROCESS_NOISES:
         if gains := with_kalman_filter(plant, K, rate, noise):
             weights = layout.with_ramp(layout.weights(gains), ramp)
-            weights[layout.shaping] = plain.controller.weights[unfiltered.shaping]
+            for block, known in zip(layout.error_feedback, unfiltered.error_feedback, strict=True):
+                weights[block] = plain.controller.weights[known]
             starts.append(Trial(weights))
     return starts
 

@@ -41,7 +41,7 @@ class Graph:
         self._links: list[tuple[Array, Array, Array]] = []
         self._first_memory = plant.spec.p + len(plant.spec.tracked)
         self.references = np.arange(plant.spec.p, self._first_memory)
-        self.demands = self.commands = self.excess = NO_SIGNALS
+        self.demands = self.commands = self.excess = self.new_residues = NO_SIGNALS
         self._line: list[Array] = []
         self._past_residues: list[Array] = []
         self._dead_taps = 0
@@ -100,11 +100,17 @@ class Graph:
         for sources, words in zip([newest, *line], line, strict=False):
             self._store(sources, words)
 
-    def _add(self, nodes: list[Node], *links: tuple[Array, Array | float]) -> Array:
-        """Append nodes. Each link is (operands, a matrix or a multiple of the identity)."""
+    def _add(
+        self, nodes: list[Node], *links: tuple[Array, Array | float], numbers: Sequence[int] = ()
+    ) -> Array:
+        """Append nodes. Each link is (operands, a matrix or a multiple of the identity).
+
+        The names end in `numbers`, which by default count from 0.
+        """
         first = self._first_node + len(self._nodes)
         added = np.arange(first, first + len(nodes))
-        self._nodes += [replace(node, name=f"{node.name}{i}") for i, node in enumerate(nodes)]
+        numbered = zip(numbers or range(len(nodes)), nodes, strict=True)
+        self._nodes += [replace(node, name=f"{node.name}{i}") for i, node in numbered]
         for operands, values in links:
             matrix = values * np.eye(len(nodes)) if isinstance(values, float) else values
             self._links.append((added, operands, matrix))
@@ -123,30 +129,50 @@ class Graph:
             for label, step, unit, least, most in channels
         ]
 
-    def _add_quantizers(self, wide: Array, excess: Array | None, tolerance: float | None = None) -> None:
-        """Demands within +-`wide`, the commands and, for anti-windup, the excess within +-`excess`."""
+    def _add_quantizers(
+        self, wide: Array, excess: Array | None, tolerance: float | None = None, order: Sequence[int] = ()
+    ) -> None:
+        """Demands within +-`wide`, the commands and, for anti-windup, the excess within +-`excess`.
+
+        With an `order`, the actuators are rounded in turn, so a demand may read the residues before it.
+        """
+        turns = [[actuator] for actuator in order] or [list(range(self.plant.spec.m))]
+        added = [self._add_turn(turn, wide, excess, tolerance) for turn in turns]
+        self.demands, self.commands, self.excess, self.new_residues = (
+            signals[np.argsort(np.concatenate(turns))] if len(signals) else signals
+            for signals in map(np.concatenate, zip(*added, strict=True))
+        )
+        self._shift(self.new_residues, self._past_residues)
+        self._shift(self.commands, self._line)
+
+    def _add_turn(
+        self, actuators: list[int], wide: Array, excess: Array | None, tolerance: float | None
+    ) -> tuple[Array, Array, Array, Array]:
+        """The quantizers of some actuators. Gives their demands, commands, excesses and residues."""
+
+        def add(every: list[Node], *links: tuple[Array, float]) -> Array:
+            return self._add([every[i] for i in actuators], *links, numbers=actuators)
+
         spec, bank = self.plant.spec, self._like_actuators
         low, high = spec.actuator.low.astype(float), spec.actuator.high.astype(float)
-        links = []
+        links, lost = [], NO_SIGNALS
         if self._past_residues:
             nodes = bank("demand", "{} before rounding", -wide, wide, keeps_counts=True, tolerance=tolerance)
-            self.demands = self._add(nodes)
-            links = [(self.demands, 1.0)]
+            demands = add(nodes)
+            links = [(demands, 1.0)]
         settings: dict[str, Any] = {"kind": "quantizer", "truncates": spec.rounding == "toward-zero"}
         if excess is not None:
-            whole = self._add(bank("wanted", "{} before saturation", -wide, wide, **settings), *links)
-            self.commands = self._add(bank("command", "{}", low, high, kind="exact"), (whole, 1.0))
+            whole = add(bank("wanted", "{} before saturation", -wide, wide, **settings), *links)
+            commands = add(bank("command", "{}", low, high, kind="exact"), (whole, 1.0))
             nodes = bank("excess", "{} lost to saturation", -excess, excess, kind="exact")
-            self.excess = self._add(nodes, (self.commands, 1.0), (whole, -1.0))
+            lost = add(nodes, (commands, 1.0), (whole, -1.0))
         else:
-            self.commands = whole = self._add(bank("command", "{}", low, high, **settings), *links)
-        if self._past_residues:
-            half = np.full(spec.m, 0.5)
-            nodes = bank("residue", "rounding error of {}", -half, half, kind="exact")
-            self._shift(self._add(nodes, (whole, 1.0), (self.demands, -1.0)), self._past_residues)
-        else:
-            self.demands = whole
-        self._shift(self.commands, self._line)
+            commands = whole = add(bank("command", "{}", low, high, **settings), *links)
+        if not self._past_residues:
+            return whole, commands, lost, NO_SIGNALS
+        half = np.full(spec.m, 0.5)
+        nodes = bank("residue", "rounding error of {}", -half, half, kind="exact")
+        return demands, commands, lost, add(nodes, (whole, 1.0), (demands, -1.0))
 
     def _controller(self, **more: Any) -> Controller:
         weights = np.zeros((len(self._nodes), self._first_node + len(self._nodes)))

@@ -8,6 +8,7 @@ import numpy as np
 from qsdgen.common import Array
 from qsdgen.design.graph import NO_SIGNALS, Graph, overdriven
 from qsdgen.design.regulator import held_lags, rest_point
+from qsdgen.design.shaping import rounding_order
 from qsdgen.model.controller import Controller, Node, SetpointPath
 from qsdgen.model.plant import Plant, snap
 
@@ -32,6 +33,7 @@ class Layout(Graph):
     ramp       = reference - trunc(pole (reference - ramp))
     innovation = sensors - C estimate - D held
     demand     = K [estimate; held; integral] + correction innovation + F ramp + H past errors
+                 + H0 errors of the actuators that were rounded earlier in this step
     command    = saturate(round(demand)),   error = round(demand) - demand
     integral  += sensors - ramp + unwind (command - round(demand))
     estimate   = Phi estimate + Gamma [command; held] + L innovation
@@ -62,11 +64,12 @@ class Layout(Graph):
         self._add_ramps(ramps)
         self._add_innovations()
         largest = np.maximum(-spec.actuator.low, spec.actuator.high).astype(float)
+        order = rounding_order(plant)
         # Error feedback must see the rounding alone, and not what saturation takes.
         if spec.tracked or (spec.saturation_allowed and self.taps):
-            self._add_quantizers(overdriven(largest), excess=overdriven(largest))
+            self._add_quantizers(overdriven(largest), excess=overdriven(largest), order=order)
         else:
-            self._add_quantizers(1 + largest, excess=None)
+            self._add_quantizers(1 + largest, excess=None, order=order)
         self._add_integrals()
         self._add_models()
 
@@ -84,8 +87,14 @@ class Layout(Graph):
         """The blocks of the weights that a design chooses."""
         self.shaping = self.block(self.demands, self.residues)
         """The part of the first that is H."""
+        self.cross_shaping = [
+            self.block(self.demands[[order[turn]]], self.new_residues[order[:turn]])
+            for turn in range(1, len(order))
+        ]
+        """The blocks of H0: for each actuator, its gains on those that are rounded before it."""
         if self.observes:
             self.free.append(self.block(self.predictions, self.innovations))
+        self.free += self.cross_shaping
         self._state_counts = np.ones(spec.n) if self.observes else np.diag(plant.reading)
         x, self._rest_command = rest_point(plant)
         self._rest = np.zeros((self.controller.weights.shape[1], len(spec.tracked)))
@@ -93,6 +102,11 @@ class Layout(Graph):
         self._rest[self.states] = self._state_counts[:, None] * x
         if not self.observes:
             self._rest[self.states] += plant.feedthrough @ self._rest_command
+
+    @property
+    def error_feedback(self) -> list[tuple[Array, ...]]:
+        """The blocks of H and H0. They move no pole."""
+        return [self.shaping, *self.cross_shaping]
 
     def _remember_past(self) -> Array:
         """The memory of past commands. Gives those that K acts on."""
@@ -232,6 +246,8 @@ class Layout(Graph):
             "ramp_pole": (self.remaining, self.gaps),
             "anti_windup": (self.sums, self.excess),
         }
+        if self.cross_shaping:
+            blocks["cross_error_feedback"] = (self.demands, self.new_residues)
         if self.observes:
             blocks |= {
                 "observer_gain": (self.predictions, self.innovations),

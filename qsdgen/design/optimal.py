@@ -33,7 +33,7 @@ def with_shaping(layout: Layout, loop: Loop, weights: Array) -> Array:
     trial = Trial(headroom.ramped(layout, loop, weights))
     frame = invariant.fit_frame(loop.close(trial.weights)[: loop.moving])
     objective = Objective(loop, 0.0, math.inf, "sums", trial, frame, density=_SHAPING_DENSITY)
-    freedom = Freedom(layout, [layout.shaping])
+    freedom = Freedom(layout, layout.error_feedback)
     for objective.sharpness in _SHAPING_SHARPNESS:
         trial = freedom.descend(objective, loop, trial, _SHAPING_ITERATIONS, _SHAPING_TOLERANCE)[0]
     return objective.best.weights

@@ -9,11 +9,32 @@ import numpy as np
 from qsdgen.analysis.response import Response
 from qsdgen.common import Array
 from qsdgen.model.loop import Loop
+from qsdgen.model.plant import Plant, dead_periods, snap
 
 MILD_FILTERS = ((0.0, 0.0), (-0.5, 0.0), (-0.75, 0.0), (-1.0, 0.0), (-1.0, 0.5), (-1.25, 0.25), (-1.25, 0.5))
 """With these a command stays within 1.375 counts of what the controller asks for."""
 FILTERS = (*MILD_FILTERS, (-1.5, 0.5), (-1.5, 0.75), (-1.75, 0.75), (-2.0, 1.0))
 _DENSITY = 64
+
+
+def rounding_order(plant: Plant) -> list[int]:
+    """The order in which the actuators are rounded; empty where they are rounded all at once.
+
+    An actuator can make up for the errors of those before it within the same step, but nothing makes up for
+    the last. So the last is the one whose count moves the states least. Before it comes the one that moves
+    them least in a way that the last cannot undo, and so on: a Gram-Schmidt process with pivoting.
+    """
+    spec = plant.spec
+    if spec.rounding != "shaped" or spec.is_family or spec.saturation_allowed or dead_periods(spec):
+        return []
+    assert spec.scale is not None
+    effects = plant.Gamma.sum(axis=0) * snap(plant.unit / spec.scale)[:, None]
+    waiting, order = list(range(spec.m)), list[int]()
+    while waiting:
+        last = waiting.pop(int(np.linalg.norm(effects[:, waiting], axis=0).argmin()))
+        order.insert(0, last)
+        effects = effects - effects[:, [last]] @ np.linalg.pinv(effects[:, [last]]) @ effects
+    return order
 
 
 def with_best_filter(
