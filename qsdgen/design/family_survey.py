@@ -14,7 +14,6 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy.stats import qmc
 
 from qsdgen.analysis.estimate import estimate_case
 from qsdgen.analysis.frequency import margins
@@ -47,6 +46,8 @@ Score = Callable[[Place], float]
 
 def scattered(axes: int, count: int) -> list[Place]:
     """Places that fill the box evenly, the same ones each time."""
+    from scipy.stats import qmc  # slow to import, and only a family needs it
+
     return [tuple(row) for row in (2 * qmc.Halton(axes, scramble=False).random(count + 1)[1:] - 1).tolist()]
 
 

@@ -18,7 +18,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.signal import lfilter
 
 from qsdgen.analysis.clamped import BAND
 from qsdgen.common import Array
@@ -133,6 +132,8 @@ class Chooser:
 
     def _bases(self, pole: float) -> tuple[Array, Array]:
         """row x time x (1 + unknowns): the responses, and the tracked sensors' summed up to each time."""
+        from scipy.signal import lfilter  # slow to import, and only setpoints need it
+
         first, added = self._responses[:, :1, 1:], self._responses[:, 1:, 1:]
         pulses = np.diff(self._responses[:, 1:], axis=2)
         parts = [first, np.einsum("rat,ai->rit", added, self._integral_gain), pulses]
