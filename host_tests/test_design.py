@@ -11,6 +11,9 @@ from scipy.linalg import expm
 from support import ROOT, example
 
 from qsdgen import InfeasibleError, InputError, design_controller, load_spec
+from qsdgen.analysis import invariant
+from qsdgen.common import silent
+from qsdgen.design import methods
 from qsdgen.pipeline import certify_spec
 
 with (ROOT / "benchmarks" / "yardstick.csv").open(encoding="utf-8") as table:
@@ -105,6 +108,14 @@ def test_optimal_meets_its_goals_in_the_integers_that_ship(name):
 def test_design_gives_the_gain_that_a_build_ships():
     spec = example("frc_elevator")
     assert np.array_equal(design_controller(spec).K, certify(spec).design.K)
+
+
+def test_a_gain_is_ranked_by_the_ellipsoid_that_its_search_found(monkeypatch):
+    """Even where the estimate, which looks for one afresh, finds none."""
+    spec = load_spec(example("pmsm_dq_current"))
+    monkeypatch.setattr(invariant, "best_ellipsoid", lambda *_: None)
+    first, second, *_ = methods.candidates(spec, silent)
+    assert first.by_ellipsoid and first.ripple < second.ripple / 1.5
 
 
 @pytest.mark.parametrize("method", ["optimal", "lqr"])

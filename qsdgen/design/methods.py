@@ -15,6 +15,7 @@ from qsdgen.design.deadtime import predictor_candidate
 from qsdgen.design.given import given_candidate
 from qsdgen.design.layout import Gains, Layout
 from qsdgen.design.lqr import PROCESS_NOISES, with_observer
+from qsdgen.design.objective import Trial
 from qsdgen.design.optimal import Search, with_shaping
 from qsdgen.design.regulator import regulator, worths
 from qsdgen.design.shaping import FILTERS, with_best_filter
@@ -25,6 +26,8 @@ from qsdgen.numerics.linalg import spectral_radius
 from qsdgen.spec.types import Spec
 
 _STABLE_RADIUS = 1 - 1e-10
+_STALLED = 1.2
+"""An estimate this many times a known ellipsoid's ripple has missed that ellipsoid."""
 
 
 def _completed(layout: Layout, loop: Loop, K: Array, rate: float) -> Array:
@@ -121,6 +124,14 @@ def _fixed_gain(layout: Layout, loop: Loop, notices: list[str], progress: Progre
     return replace(found, design=design).with_notices(_additions(found))
 
 
+def _by_ellipsoid(search: Search, trial: Trial, found: Candidate) -> Candidate:
+    """A candidate's estimate looks for an ellipsoid afresh, and can stall far above the one that is known."""
+    if found.ripple == math.inf or trial.excess > 0:
+        return found
+    known = search.ellipsoid_ripple(trial)
+    return replace(found, ripple=known, by_ellipsoid=True) if _STALLED * known < found.ripple else found
+
+
 def _optimal(search: Search, lqr: Array, notices: list[str], may_relax: bool) -> list[Candidate]:
     layout, loop, spec = search.layout, search.loop, search.layout.plant.spec
     assert spec.peak_sensitivity is not None
@@ -131,7 +142,7 @@ def _optimal(search: Search, lqr: Array, notices: list[str], may_relax: bool) ->
     found = [candidate(layout, loop, spec, weights, notices) for weights in (best.weights, lqr)]
     promising = sector_helps(layout.plant) or any(each.by_ellipsoid for each in found)
     if promising and best.excess == 0 and (trial := search.least_ellipsoid(limit, best)):
-        found.append(candidate(layout, loop, spec, trial.weights, notices))
+        found.append(_by_ellipsoid(search, trial, candidate(layout, loop, spec, trial.weights, notices)))
     sound = [
         each for each in found if each.ripple < math.inf and each.design.margins.peak_sensitivity <= limit
     ]

@@ -76,3 +76,8 @@ class Search(Course):
             if unknowns is not None:
                 starts.append(Trial(trial.weights, unknowns))
         return self._run(self._objective(limit, "ellipsoid"), starts, "least ellipsoid") if starts else None
+
+    def ellipsoid_ripple(self, trial: Trial) -> float:
+        """The ripple by the very ellipsoid that `least_ellipsoid` ended on."""
+        problem = sector_problem(self.loop, self.loop.close(trial.weights))
+        return float(invariant.Ellipsoid(*problem, self.frame, trial.multipliers).bounds.max())

@@ -84,7 +84,8 @@ def design_controller(spec: Spec, progress: Progress = silent) -> Design:
             return _certify(spec, progress).design
         found = candidates(spec, progress)
         runner_up = found[1].ripple if len(found) > 1 else math.inf
-        if spec.method == "optimal" and not TIE * found[0].ripple < runner_up:
+        # The prover looks for its own ellipsoid, and may not find the one that an estimate rests on.
+        if spec.method == "optimal" and (found[0].by_ellipsoid or not TIE * found[0].ripple < runner_up):
             return prove_or_refuse(spec, progress, found)[1].design
         return with_notices(found[0].design, _comparison(found[0], progress))
 
