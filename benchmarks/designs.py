@@ -12,11 +12,11 @@ import tempfile
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
 from statistics import geometric_mean, median
-from typing import Any
+from typing import Any, NamedTuple
 
 from usage import peak_megabytes, processor_time
 
@@ -25,11 +25,27 @@ from qsdgen.pipeline import certify_spec
 
 HERE = Path(__file__).parent
 ROUNDINGS = ("toward-zero", "nearest", "shaped")
-Choice = tuple[str, str]
-"""A method and a rounding."""
-BASELINE, NEAREST, BEST = ("lqr", "nearest"), ("optimal", "nearest"), ("optimal", "best")
-DEFAULT, PAPER = ("optimal", "toward-zero"), ("paper", "toward-zero")
-CHOICES = [*((method, rounding) for method in ("lqr", "optimal") for rounding in ROUNDINGS), BEST]
+
+
+class Choice(NamedTuple):
+    """How a spec is designed. `filter` stands in for its `design.filter`."""
+
+    method: str
+    rounding: str
+    filter: bool | None = None
+
+    def load(self, path: Path) -> qsdgen.Spec:
+        """The spec with this choice."""
+        return replace(qsdgen.load_spec(path, method=self.method, rounding=self.rounding), filter=self.filter)
+
+    def __str__(self) -> str:
+        return f"{self.method} {self.rounding}{', no filter' if self.filter is False else ''}"
+
+
+BASELINE, NEAREST = Choice("lqr", "nearest"), Choice("optimal", "nearest")
+UNFILTERED, BEST = Choice("optimal", "best", filter=False), Choice("optimal", "best")
+DEFAULT, PAPER = Choice("optimal", "toward-zero"), Choice("paper", "toward-zero")
+CHOICES = [*(Choice(method, each) for method in ("lqr", "optimal") for each in ROUNDINGS), UNFILTERED, BEST]
 Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 
@@ -50,8 +66,8 @@ Results = dict[str, dict[Choice, Result]]
 
 def certify(job: tuple[Path, Choice]) -> Result:
     """Design and prove once, with no C."""
-    path, (method, rounding) = job
-    spec, began = qsdgen.load_spec(path, method=method, rounding=rounding), processor_time()
+    path, choice = job
+    spec, began = choice.load(path), processor_time()
     try:
         certified = certify_spec(spec).certified
     except (qsdgen.InfeasibleError, qsdgen.InputError):
@@ -61,9 +77,9 @@ def certify(job: tuple[Path, Choice]) -> Result:
 
 def build(job: tuple[Path, Choice]) -> Result:
     """Design once, and then build."""
-    path, (method, rounding) = job
-    spec, result = qsdgen.load_spec(path, method=method, rounding=rounding), Result()
-    if method == "paper":
+    path, choice = job
+    spec, result = choice.load(path), Result()
+    if choice.method == "paper":
         import_module("cvxpy")  # imports are not design time
     with suppress(qsdgen.InfeasibleError, qsdgen.InputError), tempfile.TemporaryDirectory() as folder:
         began = processor_time()
@@ -113,9 +129,17 @@ def _gain(results: Results, before: Choice, after: Choice) -> str:
 
 
 def _print_gains(results: Results) -> None:
-    _print_header("plants", "from the design", "from the rounding", "both", "the default")
+    _print_header(
+        "plants", "from the design", "from the rounding", "from the filter", "all three", "the default"
+    )
     for label, some in _groups(results).items():
-        steps = ((BASELINE, NEAREST), (NEAREST, BEST), (BASELINE, BEST), (BASELINE, DEFAULT))
+        steps = (
+            (BASELINE, NEAREST),
+            (NEAREST, UNFILTERED),
+            (UNFILTERED, BEST),
+            (BASELINE, BEST),
+            (BASELINE, DEFAULT),
+        )
         _print_row(f"{len(some)} {label}", *(_gain(some, *step) for step in steps))
 
 
@@ -123,7 +147,7 @@ def _print_against_yardstick(results: Results) -> None:
     _print_header("design", "over", "plants", "geometric mean", "largest")
     yardstick = _yardstick()
     for choice, key in (
-        (("lqr", "toward-zero"), "lqr_ripple"),
+        (Choice("lqr", "toward-zero"), "lqr_ripple"),
         (DEFAULT, "searched_ripple"),
         (BEST, "searched_ripple"),
     ):
@@ -135,14 +159,16 @@ def _print_against_yardstick(results: Results) -> None:
             ]
             if ratios:
                 figures = f"{geometric_mean(ratios):.3f}", f"{max(ratios):.3f}"
-                _print_row(f"`{choice[0]}`, `{choice[1]}`", f"`{key}`", f"{len(ratios)} {label}", *figures)
+                _print_row(
+                    f"`{choice.method}`, `{choice.rounding}`", f"`{key}`", f"{len(ratios)} {label}", *figures
+                )
 
 
 def _print_cost_of_best(results: Results) -> None:
     """How near `best` comes to the best fixed rounding, and its time over that of the default."""
     misses, times = [], []
     for row in results.values():
-        fixed = [ripple for rounding in ROUNDINGS if (ripple := row["optimal", rounding].ripple)]
+        fixed = [ripple for rounding in ROUNDINGS if (ripple := row[Choice("optimal", rounding)].ripple)]
         if fixed:
             misses.append((row[BEST].ripple or float("inf")) / min(fixed))
         if (best := row[BEST].seconds) and (default := row[DEFAULT].seconds):
@@ -154,7 +180,7 @@ def _print_cost_of_best(results: Results) -> None:
 
 def ripples(paths: list[Path], mapper: Mapper) -> None:
     """Print the proved ripple of every choice, and the gains over the baseline."""
-    _print_header("spec", "states", *(" ".join(choice) for choice in CHOICES), "best chose")
+    _print_header("spec", "states", *map(str, CHOICES), "best chose")
     stream, results = iter(mapper(certify, [(path, each) for path in paths for each in CHOICES])), Results()
     for path in paths:
         row = results[path.stem] = {choice: next(stream) for choice in CHOICES}
