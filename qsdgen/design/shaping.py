@@ -25,7 +25,7 @@ def rounding_order(plant: Plant) -> list[int]:
     them least in a way that the last cannot undo, and so on: a Gram-Schmidt process with pivoting.
     """
     spec = plant.spec
-    if spec.rounding != "shaped" or spec.is_family or spec.saturation_allowed or dead_periods(spec):
+    if spec.rounding != "shaped" or spec.saturation_allowed or dead_periods(spec):
         return []
     assert spec.scale is not None
     effects = plant.Gamma.sum(axis=0) * snap(plant.unit / spec.scale)[:, None]
