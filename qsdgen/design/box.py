@@ -8,7 +8,7 @@ import numpy as np
 from qsdgen.analysis.estimate import estimate
 from qsdgen.common import Array
 from qsdgen.design import goals, headroom
-from qsdgen.design.candidate import Candidate
+from qsdgen.design.candidate import Candidate, with_chosen_goals
 from qsdgen.model.loop import Loop
 
 _CLEARLY_LARGER = 1.1
@@ -21,7 +21,6 @@ def with_useful_box(found: Candidate) -> Candidate:
     """The candidate with a start box larger than its bound, if its own is not and another fits."""
     spec, controller = found.design.spec, found.controller.with_ramp(headroom.SLOWEST_RAMP)
     assert spec.start is not None
-    assert spec.decay is not None
     if found.ripple == math.inf:
         return found
     figures = estimate(Loop(found.plant, found.controller), found.controller.weights)
@@ -30,16 +29,15 @@ def with_useful_box(found: Candidate) -> Candidate:
         return found
     for multiple in _MULTIPLES:
         box = np.maximum(spec.start, [goals.round_down(size) if size else 0.0 for size in multiple * bounds])
-        loop = Loop(goals.with_goals(found.plant, spec, box, spec.decay), controller)
+        wider = with_chosen_goals(found, start=box)
+        loop = Loop(wider.plant, controller)
         if headroom.usage(loop, controller.weights).max() > headroom.COMFORTABLE:
             continue
         rate, gains = headroom.fastest_ramp(loop, controller.weights), dict(found.design.controller)
         if controller.ramp_poles:
             gains["ramp_pole"] = ((1 - rate) * np.eye(controller.references)).tolist()
-        told = goals.start_notice(spec.start)
-        notices = tuple(goals.start_notice(box) if each == told else each for each in found.design.notices)
-        design = replace(found.design, spec=loop.plant.spec, notices=notices, controller=gains)
-        return replace(found, design=design, plant=loop.plant, controller=controller.with_ramp(rate))
+        design = replace(wider.design, controller=gains)
+        return replace(wider, design=design, controller=controller.with_ramp(rate))
     return found
 
 

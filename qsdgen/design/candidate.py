@@ -9,7 +9,7 @@ import numpy as np
 from qsdgen.analysis.estimate import expected_ripple
 from qsdgen.analysis.frequency import worst_margins
 from qsdgen.common import Array
-from qsdgen.design import headroom
+from qsdgen.design import goals, headroom
 from qsdgen.design.layout import Layout
 from qsdgen.design.regulator import lyapunov_matrix, worths
 from qsdgen.errors import InfeasibleError
@@ -46,6 +46,23 @@ class Candidate:
     def with_notices(self, more: Sequence[str]) -> "Candidate":
         """The candidate with more notices after its own."""
         return replace(self, design=with_notices(self.design, more))
+
+
+def with_chosen_goals(found: Candidate, start: Array | None = None, decay: float | None = None) -> Candidate:
+    """The candidate with other values for goals that were left out, in its notices too."""
+    spec = found.design.spec
+    assert spec.start is not None
+    assert spec.decay is not None
+    start, decay = spec.start if start is None else start, decay or spec.decay
+    retold = {
+        goals.start_notice(spec.start): goals.start_notice(start),
+        goals.decay_notice(spec.decay): goals.decay_notice(decay),
+    }
+    plant = goals.with_goals(found.plant, spec, start, decay)
+    notices = tuple(retold.get(notice, notice) for notice in found.design.notices)
+    design = replace(found.design, spec=plant.spec, notices=notices)
+    slower = tuple(with_chosen_goals(each, start, decay) for each in found.slower)
+    return replace(found, plant=plant, design=design, slower=slower)
 
 
 def _runs_away(controller: Controller, weights: Array) -> bool:

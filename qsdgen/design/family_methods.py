@@ -11,7 +11,7 @@ from qsdgen.analysis.frequency import worst_margins
 from qsdgen.common import Array, Progress
 from qsdgen.design import goals, headroom, methods
 from qsdgen.design.box import with_useful_box
-from qsdgen.design.candidate import Candidate
+from qsdgen.design.candidate import Candidate, with_chosen_goals
 from qsdgen.design.deadtime import predictor_candidate
 from qsdgen.design.family import Caution, Family, Place
 from qsdgen.design.family_advice import require_stable, too_slow
@@ -44,23 +44,6 @@ def _surveyed(found: Candidate, earlier: Survey) -> Survey:
 def first_survey(found: Candidate, caution: Caution) -> Survey:
     """The worst members under a candidate."""
     return _surveyed(found, Survey(Family(found.plant, caution), found.controller))
-
-
-def with_chosen_goals(found: Candidate, start: Array | None = None, decay: float | None = None) -> Candidate:
-    """The candidate with other values for goals that were left out, in its notices too."""
-    spec = found.design.spec
-    assert spec.start is not None
-    assert spec.decay is not None
-    start, decay = spec.start if start is None else start, decay or spec.decay
-    retold = {
-        goals.start_notice(spec.start): goals.start_notice(start),
-        goals.decay_notice(spec.decay): goals.decay_notice(decay),
-    }
-    plant = goals.with_goals(found.plant, spec, start, decay)
-    notices = tuple(retold.get(notice, notice) for notice in found.design.notices)
-    design = replace(found.design, spec=plant.spec, notices=notices)
-    slower = tuple(with_chosen_goals(each, start, decay) for each in found.slower)
-    return replace(found, plant=plant, design=design, slower=slower)
 
 
 def _finished(found: Candidate, survey: Survey) -> Candidate:

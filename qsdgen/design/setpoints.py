@@ -15,9 +15,8 @@ from qsdgen.analysis.estimate import DENSITY, estimate, expected_ripple
 from qsdgen.analysis.response import Response
 from qsdgen.common import Array
 from qsdgen.design import goals, headroom, limiter, overshoot
-from qsdgen.design.candidate import Candidate
+from qsdgen.design.candidate import Candidate, with_chosen_goals
 from qsdgen.design.family import Caution, Family
-from qsdgen.design.family_methods import with_chosen_goals
 from qsdgen.design.feedforward import Chooser, Shape, Wishes
 from qsdgen.errors import InfeasibleError
 from qsdgen.model.controller import Controller
