@@ -109,7 +109,7 @@ def test_default_goals_are_the_same_for_all_and_are_told_once(monkeypatch):
         shaped.decay,
     )
     told = [notice for notice in best.notices if "was left out" in notice]
-    assert told == [goals.decay_notice(shaped.decay), goals.start_notice(shaped.start)]
+    assert told == [goals.decay_notice(shaped.decay).text, goals.start_notice(shaped.start).text]
 
 
 def test_the_papers_method_keeps_the_only_rounding_that_it_covers(monkeypatch):

@@ -15,7 +15,7 @@ from qsdgen.design.regulator import lyapunov_matrix, worths
 from qsdgen.errors import InfeasibleError
 from qsdgen.model.controller import Controller
 from qsdgen.model.delay import DelayedSystem
-from qsdgen.model.design import Design, with_notices
+from qsdgen.model.design import Design, Notice, with_notices
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
 from qsdgen.numerics.linalg import spectral_radius
@@ -43,7 +43,7 @@ class Candidate:
     slower: tuple["Candidate", ...] = ()
     """The same with gentler setpoint shapers, to try in turn where its proof fails."""
 
-    def with_notices(self, more: Sequence[str]) -> "Candidate":
+    def with_notices(self, more: Sequence[Notice]) -> "Candidate":
         """The candidate with more notices after its own."""
         return replace(self, design=with_notices(self.design, more))
 
@@ -54,13 +54,12 @@ def with_chosen_goals(found: Candidate, start: Array | None = None, decay: float
     assert spec.start is not None
     assert spec.decay is not None
     start, decay = spec.start if start is None else start, decay or spec.decay
-    retold = {
-        goals.start_notice(spec.start): goals.start_notice(start),
-        goals.decay_notice(spec.decay): goals.decay_notice(decay),
-    }
+    notices = list(found.design.notices)
+    for goal, text in (goals.start_notice(start), goals.decay_notice(decay)):
+        if goal in found.design.chosen:
+            notices[found.design.chosen[goal]] = text
     plant = goals.with_goals(found.plant, spec, start, decay)
-    notices = tuple(retold.get(notice, notice) for notice in found.design.notices)
-    design = replace(found.design, spec=plant.spec, notices=notices)
+    design = replace(found.design, spec=plant.spec, notices=tuple(notices))
     slower = tuple(with_chosen_goals(each, start, decay) for each in found.slower)
     return replace(found, plant=plant, design=design, slower=slower)
 
@@ -74,7 +73,7 @@ def _runs_away(controller: Controller, weights: Array) -> bool:
 
 
 def judged(
-    loop: Loop, spec: Spec, controller: Controller, gains: dict[str, Any], notices: Sequence[str]
+    loop: Loop, spec: Spec, controller: Controller, gains: dict[str, Any], notices: Sequence[Notice]
 ) -> Candidate:
     """The candidate for any finished controller, with no K and no P. `gains` describes it."""
     weights = controller.weights
@@ -83,11 +82,11 @@ def judged(
         *notices,
         *([_RUNAWAY.format(spec.name)] if _runs_away(controller, weights) else []),
     ]
-    design = Design(spec, None, None, worst_margins(loop, weights), None, tuple(told), gains)
+    design = with_notices(Design(spec, None, None, worst_margins(loop, weights), None, (), gains), told)
     return Candidate(design, replace(loop.plant, spec=spec), controller, *expected_ripple(loop, weights))
 
 
-def candidate(layout: Layout, loop: Loop, spec: Spec, weights: Array, notices: Sequence[str]) -> Candidate:
+def candidate(layout: Layout, loop: Loop, spec: Spec, weights: Array, notices: Sequence[Notice]) -> Candidate:
     """The candidate for the weights of a state feedback, with its ramp and its anti-windup added."""
     plant, weights = layout.plant, headroom.ramped(layout, loop, weights)
     K = layout.gain(weights)

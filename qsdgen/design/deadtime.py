@@ -19,6 +19,7 @@ from qsdgen.design.lqr import state_feedback, with_observer
 from qsdgen.design.predictor import PredictorLayout
 from qsdgen.design.shaping import FILTERS, with_best_filter
 from qsdgen.errors import InfeasibleError
+from qsdgen.model.design import Notice
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
 from qsdgen.numerics.linalg import spectral_radius
@@ -167,7 +168,7 @@ def _refusal(plant: Plant, spec: Spec, fastest: float) -> InfeasibleError:
     return InfeasibleError(f"found no gain that holds the plant {behind}{cause}. Shorten the delay.")
 
 
-def _sensitivity_limit(trial: _Trial, spec: Spec, notices: list[str]) -> float:
+def _sensitivity_limit(trial: _Trial, spec: Spec, notices: list[Notice]) -> float:
     """The limit on the peak sensitivity, which rises if it may and must."""
     limit, least = spec.peak_sensitivity or goals.DEFAULT_SENSITIVITY, trial.figures.peak_sensitivity
     room, robustness = _shortfall(trial, spec)
@@ -182,7 +183,7 @@ def predictor_candidate(spec: Spec, plant: Plant, progress: Progress) -> Candida
     """The design for `spec`. `plant` is that of `goals.settle_goals`, whose open goals are chosen anew."""
     progress("trying gains behind the dead time")
     assert plant.spec.decay is not None
-    fastest, notices = min(plant.spec.decay, goals.fastest_default_decay(plant)), list[str]()
+    fastest, notices = min(plant.spec.decay, goals.fastest_default_decay(plant)), list[Notice]()
     tiny = plant.unit * goals.TINY_BOX
     probe = goals.with_goals(plant, spec, tiny if spec.start is None else spec.start, fastest)
     trials = _for_decay(probe, spec, spec.decay) if spec.decay else _for_any_decay(probe, spec, fastest)

@@ -16,6 +16,7 @@ from qsdgen.design.lqr import with_kalman_filter
 from qsdgen.design.objective import Trial
 from qsdgen.design.optimal import START_DECAY, search_ramp
 from qsdgen.design.search import Course
+from qsdgen.model.design import Notice
 from qsdgen.model.loop import Loop
 from qsdgen.spec.types import Spec
 
@@ -76,7 +77,7 @@ def _gain_notice(gain: float) -> str:
     )
 
 
-def with_filtered(found: list[Candidate], notices: Sequence[str], progress: Progress) -> list[Candidate]:
+def with_filtered(found: list[Candidate], notices: Sequence[Notice], progress: Progress) -> list[Candidate]:
     """The plain designs, the best first, and before them a filtered one if that is worth its cost.
 
     The filtered design keeps the K and P of the best plain one, since its own state gain need not meet the

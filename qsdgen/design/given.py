@@ -12,6 +12,7 @@ from qsdgen.design.sections import SectionLayout
 from qsdgen.design.shaping import MILD_FILTERS, with_best_filter
 from qsdgen.errors import InfeasibleError
 from qsdgen.model.controller import Controller
+from qsdgen.model.design import Notice
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
 from qsdgen.spec.types import GivenController, Pid, Spec, TransferFunction
@@ -79,7 +80,7 @@ def given_candidate(spec: Spec, plant: Plant | None = None) -> Candidate:
     assert given is not None
     realisation = realise(spec, given)
     _require_stable(plant, realisation)
-    layout, notices = SectionLayout(plant, realisation), list(realisation.notices)
+    layout, notices = SectionLayout(plant, realisation), list[Notice](realisation.notices)
     controller, loop = layout.controller, Loop(plant, layout.controller)
     if spec.tracked and not controller.integrates:
         notices.append(

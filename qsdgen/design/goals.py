@@ -22,6 +22,7 @@ from qsdgen.design.obstacles import (
     stubborn_mode,
 )
 from qsdgen.errors import InfeasibleError
+from qsdgen.model.design import GoalNotice, Notice
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant, dead_periods, discretise
 from qsdgen.numerics.linalg import gramian, riccati, spectral_radius, squarings
@@ -89,19 +90,21 @@ def fastest_default_decay(plant: Plant) -> float:
     return _DECAY_OVER_DEAD_TIME / plant.spec.delay if plant.dead else math.inf
 
 
-def decay_notice(decay: float) -> str:
+def decay_notice(decay: float) -> GoalNotice:
     """Tells a decay that was chosen."""
-    return f"goal.decay was left out; chose {decay:g}/s."
+    return GoalNotice("decay", f"goal.decay was left out; chose {decay:g}/s.")
 
 
-def start_notice(start: Array) -> str:
+def start_notice(start: Array) -> GoalNotice:
     """Tells a start box that was chosen."""
-    return f"goal.start was left out; chose [{', '.join(f'{size:.4g}' for size in start)}]."
+    sizes = ", ".join(f"{size:.4g}" for size in start)
+    return GoalNotice("start", f"goal.start was left out; chose [{sizes}].")
 
 
-def sensitivity_notice(limit: float, raised: float) -> str:
+def sensitivity_notice(limit: float, raised: float) -> GoalNotice:
     """Tells that the default limit on the peak sensitivity had to rise."""
-    return f"no design found has a peak sensitivity within {limit:g}; raised the limit to {raised:g}."
+    text = f"no design found has a peak sensitivity within {limit:g}; raised the limit to {raised:g}."
+    return GoalNotice("peak_sensitivity", text)
 
 
 def raised_sensitivity(limit: float, least: float, may_rise: bool) -> float:
@@ -206,13 +209,13 @@ def _default_box(layout: Layout, loop: Loop, gains: Gains, rate: float) -> Array
     return _box(plant.unit, room)
 
 
-def settle_goals(spec: Spec) -> tuple[Plant, Gains, list[str]]:
+def settle_goals(spec: Spec) -> tuple[Plant, Gains, list[Notice]]:
     """The plant, its spec having every goal; LQG gains that meet the decay; and what was chosen.
 
     A long dead time is left out of the gains and of the choices.
     """
     promised = spec.method in ("optimal", "lqr")
-    goal, period, notices = spec.decay if promised else None, spec.period, []
+    goal, period, notices = spec.decay if promised else None, spec.period, list[Notice]()
     delayed, modes, ceiling = _examined(spec, goal)
     plant = replace(delayed, dead=0)
     layout = Layout(plant)

@@ -20,6 +20,7 @@ from qsdgen.design.optimal import Search, with_shaping
 from qsdgen.design.regulator import regulator, worths
 from qsdgen.design.shaping import FILTERS, with_best_filter
 from qsdgen.errors import InfeasibleError, InputError
+from qsdgen.model.design import Notice
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
 from qsdgen.numerics.linalg import spectral_radius
@@ -105,7 +106,7 @@ def _additions(found: Candidate) -> list[str]:
     ]
 
 
-def _fixed_gain(layout: Layout, loop: Loop, notices: list[str], progress: Progress) -> Candidate:
+def _fixed_gain(layout: Layout, loop: Loop, notices: list[Notice], progress: Progress) -> Candidate:
     """The `given` and `paper` methods, whose K is written as it came."""
     plant, spec = layout.plant, layout.plant.spec
     multipliers = None
@@ -132,7 +133,7 @@ def _by_ellipsoid(search: Search, trial: Trial, found: Candidate) -> Candidate:
     return replace(found, ripple=known, by_ellipsoid=True) if _STALLED * known < found.ripple else found
 
 
-def _optimal(search: Search, lqr: Array, notices: list[str], may_relax: bool) -> list[Candidate]:
+def _optimal(search: Search, lqr: Array, notices: list[Notice], may_relax: bool) -> list[Candidate]:
     layout, loop, spec = search.layout, search.loop, search.layout.plant.spec
     assert spec.peak_sensitivity is not None
     best, limit = search.within_goals(spec.peak_sensitivity, may_relax)

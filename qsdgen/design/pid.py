@@ -14,6 +14,7 @@ from qsdgen.design.family_survey import Survey
 from qsdgen.design.given import given_candidate
 from qsdgen.design.pid_tuning import Goals, Terms, Tuner, Tuning
 from qsdgen.errors import InfeasibleError
+from qsdgen.model.design import Notice
 from qsdgen.model.plant import Plant
 from qsdgen.spec.types import GivenController, Pid, Spec
 
@@ -132,7 +133,7 @@ def pid_candidate(spec: Spec, progress: Progress, caution: Caution) -> Candidate
     found = replace(
         found, design=replace(found.design, spec=settled), plant=replace(found.plant, spec=settled)
     )
-    notices = [goals.decay_notice(decay)] * (spec.decay is None)
+    notices: list[Notice] = [goals.decay_notice(decay)] * (spec.decay is None)
     if spec.peak_sensitivity is None and limit != goals.DEFAULT_SENSITIVITY:
         notices.append(goals.sensitivity_notice(goals.DEFAULT_SENSITIVITY, limit))
     notices.append(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from qsdgen.common import Array
 from qsdgen.kernel.theorem import Multipliers
@@ -10,6 +10,19 @@ from qsdgen.spec.types import Spec
 
 BEST_ROUNDING_NOTICE = 'actuator.rounding = "best" chose'
 """How the notice of that choice begins. Build folders store it, so it must not change."""
+
+
+Goal = Literal["start", "decay", "peak_sensitivity"]
+
+
+class GoalNotice(NamedTuple):
+    """A notice that tells what was chosen for a goal that the spec left out."""
+
+    goal: Goal
+    text: str
+
+
+Notice = str | GoalNotice
 
 
 @dataclass(frozen=True)
@@ -60,11 +73,18 @@ class Design:
     """Every real-valued gain, in the spec's units and ready for JSON."""
     tolerances: Tolerances | None = None
     """Present where some parameter has a range."""
+    chosen: dict[Goal, int] = field(default_factory=dict, repr=False)
+    """The goals that were chosen for the user, each with the place of its notice. Folders do not store it."""
 
 
-def with_notices(design: Design, more: Iterable[str]) -> Design:
+def with_notices(design: Design, more: Iterable[Notice]) -> Design:
     """The design with more notices after its own."""
-    return replace(design, notices=(*design.notices, *more))
+    notices, chosen = list(design.notices), dict(design.chosen)
+    for notice in more:
+        if isinstance(notice, GoalNotice):
+            chosen[notice.goal] = len(notices)
+        notices.append(notice if isinstance(notice, str) else notice.text)
+    return replace(design, notices=tuple(notices), chosen=chosen)
 
 
 def is_filtered(design: Design) -> bool:

@@ -13,7 +13,6 @@ import numpy as np
 from qsdgen.analysis.estimate import has_ellipsoid, sector_helps
 from qsdgen.certify.record import Record
 from qsdgen.common import Progress, silent
-from qsdgen.design import goals
 from qsdgen.design.candidate import Candidate
 from qsdgen.errors import InfeasibleError
 from qsdgen.model.design import BEST_ROUNDING_NOTICE, is_filtered
@@ -83,20 +82,6 @@ def _same_goals(one: Spec, other: Spec) -> bool:
     )
 
 
-def _goal_notices(chosen: Candidate) -> tuple[str, ...]:
-    """Those of a design's notices that tell which goals were chosen for the user."""
-    spec = chosen.design.spec
-    assert spec.start is not None
-    assert spec.decay is not None
-    assert spec.peak_sensitivity is not None
-    about_goals = (
-        goals.decay_notice(spec.decay),
-        goals.start_notice(spec.start),
-        goals.sensitivity_notice(goals.DEFAULT_SENSITIVITY, spec.peak_sensitivity),
-    )
-    return tuple(notice for notice in chosen.design.notices if notice in about_goals)
-
-
 class _Contest:
     """The roundings that have been designed for, all under the goals of the first that had a design."""
 
@@ -112,7 +97,8 @@ class _Contest:
         if reference and entered.first and not _same_goals(entered.first.design.spec, reference.design.spec):
             settled = {goal: getattr(reference.design.spec, goal) for goal in _heeded_goals(spec)}
             entered = _designed(replace(spec, **settled), self._design, self._progress)
-            entered = replace(entered, notices=_goal_notices(reference))
+            told = tuple(reference.design.notices[place] for place in reference.design.chosen.values())
+            entered = replace(entered, notices=told)
         self.contenders[rounding] = entered
 
     def nearest_may_win(self) -> bool:
