@@ -86,7 +86,7 @@ def test_the_summary_and_the_report_show_the_gains_that_ship(built):
     page = (built.folder / "report.html").read_text(encoding="utf-8")
     for text in (page, repr(qsdgen.design_controller(PENDULUM))):
         assert "observer_gain" in text and "K, for u = +K x" not in text
-    assert "and its filter for LQR" in page and 'id="lyapunov"' not in page
+    assert "The design and its filter:" in page and 'id="lyapunov"' not in page
 
 
 def test_check_tells_of_a_spec_that_forbids_the_filter(built):
