@@ -7,7 +7,15 @@ from ctypes.util import find_library
 from dataclasses import replace
 from functools import cache
 
-from programs import dense_feedback, dressed, random_counts, random_program, with_dead_time, with_origins
+from programs import (
+    dense_feedback,
+    dressed,
+    filter_program,
+    random_counts,
+    random_program,
+    with_dead_time,
+    with_origins,
+)
 from support import require
 
 from qsdgen.codegen.names import sensor_bits
@@ -39,9 +47,9 @@ def rounding_edges():
     return Program((Signal("y0", -40, 40),), (), (), rows, tuple(range(1, len(rows) + 1)), ())
 
 
-def one_row(sensor, result, coefficient, shift, rounding, bits=32):
+def one_row(sensor, result, coefficient, shift, rounding, bits=32, dropped=0):
     """A program whose status belongs to one row alone."""
-    row = Row(Signal("u0", *result), ((0, coefficient),), shift, rounding, bits, ACTUATOR_SATURATED)
+    row = Row(Signal("u0", *result), ((0, coefficient),), shift, rounding, bits, ACTUATOR_SATURATED, dropped)
     return Program((Signal("y0", *sensor),), (), (), (row,), (1,), ())
 
 
@@ -83,6 +91,10 @@ def corner_programs():
         one_row((-1, 1), whole, 2**31 - 2, 0, "toward-zero"),
         one_row(whole, whole, -(2**31 - 1), 62, "nearest", 64),
         one_row(whole, whole, -(2**31 - 1), 30, "toward-zero", 64),
+        *(filter_program(seed) for seed in range(3)),
+        filter_program(3, bits=(16, 9, 12)),
+        *(one_row(whole, whole, k, 16, "nearest", dropped=16) for k in (-(2**15), 2**15 - 1, -1, 2**14)),
+        one_row((-40, 40), (-4, 3), 3 * 2**14 + 1, 19, "nearest", dropped=16),
     ]
     assert not any(program.faults() for program in programs)
     return programs

@@ -12,7 +12,7 @@ from qsdgen.codegen.source import render_source
 from qsdgen.fixedpoint.takeover import with_takeover
 from qsdgen.kernel.claim import Claim
 from qsdgen.kernel.problem import Converter
-from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, Signal
+from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, Program, Row, Signal, largest_addend
 from qsdgen.spec.types import Spec
 
 RANGES = [
@@ -224,6 +224,33 @@ def random_program(seed, *, size=6, references=None, memory=None):
         ),
         updates=tuple(updates),
     )
+    assert not program.faults(), program.faults()
+    return program
+
+
+def _dropping_row(rng, signal, earlier):
+    """Gains with a whole part, a fraction or both, among them the fractions that have a path of their own."""
+    room, terms = 2**31 - 2**9, []
+    for number, operand in enumerate(earlier):
+        fraction = rng.choice([0, -(2**15), 2**15 - 1, 2 ** rng.randrange(15), -64, _coefficient(rng, 15)])
+        whole = rng.choice([0, 0, 1, _coefficient(rng, rng.choice([3, 12, 22]))])
+        size = largest_addend(whole, fraction, max(operand.magnitude, 1))
+        if 0 < size <= room:
+            terms.append((number, whole * 2**16 + fraction))
+            room -= size
+    return Row(signal, tuple(terms), 16 + rng.choice([0, 0, 0, 1, 8]), "nearest", 32, MEMORY_SATURATED, 16)
+
+
+def filter_program(seed, bits=(30, 30, 24, 14, 1)):
+    """States of these widths, whose rows drop bits of their products. A command shows each of them."""
+    rng = random.Random(seed)
+    sensors = tuple(Signal(f"y{i}", *rng.choice(RANGES[:6])) for i in range(2))
+    words = tuple(Signal(f"m{i}", -(2 ** (k - 1)), 2 ** (k - 1) - 1) for i, k in enumerate(bits))
+    rows = tuple(
+        _dropping_row(rng, replace(word, name=f"v{i}"), sensors + words) for i, word in enumerate(words)
+    )
+    results = tuple(range(2 + len(bits), 2 + 2 * len(bits)))
+    program = Program(sensors, (), words, rows, results, results)
     assert not program.faults(), program.faults()
     return program
 

@@ -6,14 +6,17 @@ import subprocess
 
 import pytest
 from batches import form_flags, write_batch
-from programs import dense_feedback, dressed, random_certified, with_dead_time, with_origins
+from programs import dense_feedback, dressed, filter_program, random_certified, with_dead_time, with_origins
 from support import ROOT, require
 
 GNU_ARM = ["-D__GNUC__", "-D__arm__", "-D__thumb__"]
 PATHS = {
     "portable": ([], []),
     "cortex-m0": ([*GNU_ARM, "-D__ARM_ARCH_6M__"], []),
-    "cortex-m4": ([*GNU_ARM, "-D__thumb2__", "-D__ARM_FEATURE_DSP", "-D__ARM_FEATURE_SIMD32"], []),
+    "cortex-m4": (
+        [*GNU_ARM, "-D__thumb2__", "-D__ARM_FEATURE_DSP", "-D__ARM_FEATURE_SIMD32", "-D__OPTIMIZE__"],
+        [],
+    ),
     "compact": ([], ["COMPACT"]),
     "compact-avr": (["-D__GNUC__", "-D__AVR__", "-D__AVR_HAVE_LPMX__"], ["COMPACT"]),
 }
@@ -37,6 +40,7 @@ def deviations():
 def test_only_the_listed_deviations_are_found(path, tmp_path):
     batch = [dressed(dense_feedback(1, 4)), *(random_certified(seed, f"c{seed}") for seed in range(4))]
     batch.append(dressed(with_dead_time(with_origins(dense_feedback(1, 2)), 16), "ring"))
+    batch.append(dressed(filter_program(0), "fine"))
     flags, macros = PATHS[path]
     found = findings(write_batch(batch, tmp_path), flags + form_flags(batch, *macros))
     found.pop("unreadVariable", None)  # random programs have rows that nothing reads

@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 from batches import answers, batch_sources, expected, form_flags, needs_target, write_batch
 from boards import integrator
-from programs import dense_feedback, dressed, random_program, with_dead_time, with_origins
+from programs import dense_feedback, dressed, filter_program, random_program, with_dead_time, with_origins
 from test_codegen_host import SANITIZE, assert_equals_interpreter
 
 from qsdgen.codegen.library import render_library
@@ -83,6 +83,7 @@ def accepted():
         dense_feedback(1, 3),
         random_program(11, size=3),
         with_origins(random_program(5, size=2, references=1), 5),
+        filter_program(1, bits=(30, 20, 14)),
     ]
     rng, found = random.Random(0), {}
     for certified in map(dressed, programs):

@@ -24,14 +24,15 @@ def _counts(codes: Sequence[int], signals: Sequence[Signal]) -> tuple[list[int],
 
 
 def _rounded(total: int, row: Row) -> int:
+    shift = row.last_shift
     if row.rounding == "nearest":
-        return (total + (1 << row.shift) // 2) >> row.shift
-    return total >> row.shift if total >= 0 else -(-total >> row.shift)
+        return (total + (1 << shift) // 2) >> shift
+    return total >> shift if total >= 0 else -(-total >> shift)
 
 
 def _evaluated(row: Row, operands: Sequence[int]) -> tuple[int, int]:
     """The row's result, and the status that it sets."""
-    value = _rounded(sum(coefficient * operands[number] for number, coefficient in row.terms), row)
+    value = _rounded(sum((k * operands[number]) >> row.dropped for number, k in row.terms), row)
     result = _clamp(value, row.signal)
     return result, 0 if result == value else row.flag
 

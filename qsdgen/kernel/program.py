@@ -13,7 +13,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Final, Literal
 
 SENSOR_OUT_OF_RANGE = 1
 ACTUATOR_SATURATED = 2
@@ -22,6 +22,9 @@ SETPOINT_OUT_OF_RANGE = 8
 """Returned where the references are set or the program takes over, and never by a step."""
 
 RowRounding = Literal["toward-zero", "nearest"]
+
+HALF_WORD: Final = 16
+"""The bits that a row may drop from each of its products."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,15 @@ class Signal:
         return max(-self.low, self.high)
 
     @property
+    def bits(self) -> int | None:
+        """The number of signed bits whose range is exactly its own, if there is one."""
+        return (
+            self.high.bit_length() + 1
+            if self.low == -(2 ** self.high.bit_length()) == -self.high - 1
+            else None
+        )
+
+    @property
     def low_code(self) -> int:
         """The code of `low`."""
         return self.low + self.origin
@@ -62,6 +74,12 @@ class Row:
 
     "nearest" is floor(value + 1/2). A clamp that acts sets `flag` in the step's status. A `flag` of 0
     sets nothing: such a clamp is meant to act, as that of a limit on the setpoint's slew is.
+
+    A row with `dropped` bits does that much of its shift on each product, and the rest on the sum:
+
+        signal = clamp(round(sum(floor(coefficient * operand / 2^dropped)) / 2^(shift - dropped))).
+
+    Its products then have 48 bits, though its sum has 32. Either way a gain is coefficient / 2^shift.
     """
 
     signal: Signal
@@ -70,8 +88,37 @@ class Row:
     shift: int
     rounding: RowRounding
     bits: Literal[32, 64]
-    """An accumulator of this width holds the sum and 2^shift more, in any order, for any operands."""
+    """An accumulator of this width holds the sum and 2^`last_shift` more, in any order, for any operands."""
     flag: int
+    dropped: Literal[0, 16] = 0
+
+    @property
+    def last_shift(self) -> int:
+        """The part of the shift that is done on the sum."""
+        return self.shift - self.dropped
+
+    @property
+    def parts(self) -> list[tuple[int, int, int]]:
+        """(operand, whole, fraction) for each term: it adds whole * x + floor(fraction * x / 2^16)."""
+        return [(operand, *(split(k) if self.dropped else (k, 0))) for operand, k in self.terms]
+
+    def largest_sum(self, operands: tuple[Signal, ...]) -> int:
+        """The largest magnitude that any partial sum can have."""
+        return sum(largest_addend(whole, k, operands[number].magnitude) for number, whole, k in self.parts)
+
+
+def split(coefficient: int) -> tuple[int, int]:
+    """The whole and the fraction with coefficient = whole 2^16 + fraction, the fraction in 16 signed bits.
+
+    Since whole * x is an integer, floor(coefficient * x / 2^16) = whole * x + floor(fraction * x / 2^16).
+    """
+    whole = (coefficient + 2 ** (HALF_WORD - 1)) >> HALF_WORD
+    return whole, coefficient - (whole << HALF_WORD)
+
+
+def largest_addend(whole: int, fraction: int, magnitude: int) -> int:
+    """The most that the two parts of a term, or either alone, add to a sum. Rounding down can add 1."""
+    return abs(whole) * magnitude + ((abs(fraction) * magnitude >> HALF_WORD) + 1 if fraction else 0)
 
 
 @dataclass(frozen=True)
@@ -87,21 +134,19 @@ class Takeover:
     """For each reference and then each word of memory, the index of the row at whose value it starts."""
 
 
-def _largest_sum(row: Row, operands: tuple[Signal, ...]) -> int:
-    """The largest magnitude that any partial sum of a row can have."""
-    return sum(abs(coefficient) * operands[number].magnitude for number, coefficient in row.terms)
-
-
 def _row_faults(row: Row, operands: tuple[Signal, ...], count: int, flags: tuple[int, ...]) -> list[str]:
     """The row may read the first `count` of the operands, and set one of these flags."""
     name, numbers = row.signal.name, [number for number, _ in row.terms]
     found = [] if row.flag in flags else [f"{name} has an unknown status flag"]
     if len(set(numbers)) != len(numbers) or not all(0 <= number < count for number in numbers):
         found.append(f"{name} reads a signal twice or before it exists")
-    elif not all(0 < abs(coefficient) < 2**31 for _, coefficient in row.terms):
+    elif row.dropped and (row.dropped, row.bits, row.rounding) != (HALF_WORD, 32, "nearest"):
+        # The sector of a truncation is about the exact sum, which such a row does not have.
+        found.append(f"{name} drops bits of its products, but is not a 32-bit sum that is rounded to nearest")
+    elif not all((whole or fraction) and abs(whole) < 2**31 for _, whole, fraction in row.parts):
         found.append(f"{name} has a coefficient that is zero or does not fit 32 bits")
-    elif not 0 <= row.shift <= row.bits - 2 or (
-        _largest_sum(row, operands) + 2**row.shift >= 2 ** (row.bits - 1)
+    elif not 0 <= row.last_shift <= row.bits - 2 or (
+        row.largest_sum(operands) + 2**row.last_shift >= 2 ** (row.bits - 1)
     ):
         found.append(f"the {row.bits}-bit accumulator of {name} can overflow")
     return found
@@ -168,6 +213,8 @@ class Program:
         origins = [signal.origin for signal in self.sensors + self.references + self.actuators]
         if any(origins):  # stored seals rest on the fingerprints of programs that have none
             text += repr(origins)
+        if any(dropped := [row.dropped for row in self.rows]):  # likewise
+            text += f"dropped {dropped}"
         return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "big")
 
     def faults(self) -> list[str]:

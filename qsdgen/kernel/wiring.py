@@ -67,8 +67,17 @@ def rounded_rows(program: Program) -> tuple[int, ...]:
 
 
 def rounding_size(row: Row) -> Fraction:
-    """The exact quotient is a multiple of 2^-shift, so truncation takes off at most 1 - 2^-shift."""
-    return Fraction(1, 2) if row.rounding == "nearest" else 1 - Fraction(1, 2**row.shift)
+    """The most by which a row's result, before its clamp, differs from sum(coefficient * operand) / 2^shift.
+
+    Let u = 2^last_shift. The sum over u is a multiple of 1 / u, so truncation takes off at most 1 - 1 / u.
+    Rounding to nearest adds at most 1/2, and takes off at most 1/2 - 1 / u; it does nothing if u = 1. Before
+    that, each product that has a fraction lost less than 1 from the sum, which is 1 / u of the result.
+    """
+    unit = Fraction(2**row.last_shift)
+    if row.rounding != "nearest":
+        return 1 - 1 / unit
+    added, taken = (Fraction(1, 2), Fraction(1, 2) - 1 / unit) if unit > 1 else (Fraction(0), Fraction(0))
+    return max(added, taken + sum(fraction != 0 for _, _, fraction in row.parts) / unit)
 
 
 def results(program: Program, inputs: Balls, roundings: Balls, clamps: Balls | None = None) -> Balls:

@@ -41,6 +41,14 @@ def _limit_about_zero(frame: Frame, helper: Helper, value: Sum, low: Sum, high: 
     return _limit(frame, helper, value, low, high, clipped)
 
 
+def _saturate(frame: Frame, helper: Helper, value: Sum, bits: Sum, clipped: Place) -> Sum:
+    """The value, clamped to so many signed bits."""
+    if not 1 <= constant(bits) <= 32:
+        raise Unproved(f"{helper.name} cannot clamp to {constant(bits)} bits")
+    frame.sums_used.append((value, frame.line))
+    return _clamp(frame, value, *Integer(constant(bits)).ends, clipped)
+
+
 def _limit_pair(frame: Frame, helper: Helper, first: Place, second: Place, clipped: Place) -> None:
     """NAME_limit_N_bits clamps two 16-bit variables to N signed bits, in place."""
     if first == second:
@@ -68,6 +76,12 @@ def _add_two(frame: Frame, helper: Helper, total: Sum, j: Sum, x: Sum, k: Sum, y
     return _add(frame, helper, _add(frame, helper, total, j, x), k, y)
 
 
+def _add_high(frame: Frame, helper: Helper, total: Sum, k: Sum, x: Sum) -> Sum:
+    """total + floor(k x / 2^16), for a k of 16 bits. The quotient always fits 32 bits."""
+    frame.require_fit(k, Integer(16))
+    return _add(frame, helper, total, Sum(1), frame.algebra.high_product(constant(k), x))
+
+
 def _divide(frame: Frame, helper: Helper, dividend: Sum, shift: Sum) -> Sum:
     """dividend / 2^shift, rounded down by "floor" and toward zero by "truncate"."""
     if not 1 <= constant(shift) <= frame.processor.named(helper.result).bits - 2:
@@ -77,7 +91,7 @@ def _divide(frame: Frame, helper: Helper, dividend: Sum, shift: Sum) -> Sum:
 
 
 def _dot(frame: Frame, helper: Helper, table: Place, values: Place, length: Sum) -> Sum:
-    """k[0] x[0] + k[1] x[1] + ..., with k in flash and x in RAM.
+    """k[0] x[0] + k[1] x[1] + ..., with k in flash and x in RAM. "dot high" adds each floor(k x / 2^16).
 
     Each product and each partial sum lies between the sum of the products' negative ends and the sum of
     their positive ends. The result's type must hold those two.
@@ -90,6 +104,8 @@ def _dot(frame: Frame, helper: Helper, table: Place, values: Place, length: Sum)
         (constant(frame.read((table[0], table[1] + i))), number(frame.read((values[0], values[1] + i))))
         for i in range(constant(length))
     ]
+    if helper.contract == "dot high":
+        products = [(1, frame.algebra.high_product(k, x)) for k, x in products]
     ends = [[0, *(k * end for end in x.ends)] for k, x in products]
     for extreme in (sum(map(min, ends)), sum(map(max, ends))):
         frame.require_fit(Sum(extreme), frame.processor.named(helper.result))
@@ -106,11 +122,14 @@ def _next(frame: Frame, helper: Helper, position: Sum, length: Sum) -> Sum:
 CONTRACTS: dict[str, Callable[..., Sum | None]] = {
     "limit": _limit,
     "limit about zero": _limit_about_zero,
+    "saturate": _saturate,
     "limit pair": _limit_pair,
     "add": _add,
     "add two": _add_two,
+    "add high": _add_high,
     "floor": _divide,
     "truncate": _divide,
     "dot": _dot,
+    "dot high": _dot,
     "next": _next,
 }

@@ -122,20 +122,21 @@ def _counts(call: Call, array: Variable, signals: tuple[Signal, ...], flag: int)
 
 
 def _row(call: Call, row: Row, values: dict[int, Sum]) -> Sum:
-    """With u = 2^shift, rounding s / u to nearest is floor((s + u // 2) / u).
+    """With u = 2^last_shift, rounding s / u to nearest is floor((s + u // 2) / u).
 
     Since high >= 0, either rounding exceeds `high` from the dividend (high + 1) u up. Since low <= 0, a
     floor is under `low` from low u - 1 down, and a truncation from (low - 1) u down.
     """
-    unit, low, high = 2**row.shift, row.signal.low, row.signal.high
+    unit, low, high = 2**row.last_shift, row.signal.low, row.signal.high
     truncates = row.rounding != "nearest"
-    products = [(coefficient, values[operand]) for operand, coefficient in row.terms]
+    products = [(whole, values[operand]) for operand, whole, _ in row.parts]
+    products += [(1, call.algebra.high_product(k, values[operand])) for operand, _, k in row.parts if k]
     dividend = combination([(1, Sum(0 if truncates else unit // 2)), *products])
     too_high = at_least(dividend, (high + 1) * unit)
     too_low = at_most(dividend, (low - 1) * unit if truncates else low * unit - 1)
     call.flag(Status.of(Sum(row.flag), too_high | too_low))
     call.sums.add(dividend)
-    return call.algebra.quotient(dividend, row.shift, truncates, (low, high))
+    return call.algebra.quotient(dividend, row.last_shift, truncates, (low, high))
 
 
 def _init_bumpless(name: str, program: Program, takeover: Takeover, header: Header) -> Call:

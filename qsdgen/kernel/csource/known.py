@@ -86,4 +86,8 @@ KNOWN_PARTS: dict[str, str] = {
     "cc18d791f23cf0630f0f8bf616f36341": "next",  # next
     "98fd91327c6c268cb9b5713a07e12a78": "truncate",  # truncate
     "357a8b994799d082d5a054399b33ce28": "truncate",  # truncate_wide
+    "4496216b3981abd7c016fdaba675595f": "add high",  # add_high
+    "30980cf845d4223022e27694935b72a6": "dot high",  # dot_high of int16_t
+    "7d79276f5635a47fdf12570897246ce7": "dot high",  # dot_high of int32_t
+    "ef8ef9c2749bfccd8e1f8c2176ef7b45": "saturate",  # saturate
 }

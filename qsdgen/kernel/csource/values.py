@@ -4,10 +4,12 @@ Each stands for a mathematical integer. Equal values are the same function; the 
 which can only make the reader refuse.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from qsdgen.kernel.csource.tokens import Unproved
+from qsdgen.kernel.program import HALF_WORD
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,6 +184,11 @@ class Algebra:
             return Sum(low)
         key = (low, high, dividend, shift, truncates)
         return Sum.of(self._made.setdefault(key, Quotient(*key)))
+
+    def high_product(self, fraction: int, x: Sum) -> Sum:
+        """floor(fraction * x / 2^16), in lowest terms. So for a power of two it is a plain shift of x."""
+        common = math.gcd(fraction, 2**HALF_WORD)
+        return self.quotient(multiply(Sum(fraction // common), x), HALF_WORD + 1 - common.bit_length())
 
     def successor(self, position: Sum, length: int) -> Sum:
         """(position + 1) mod length."""
