@@ -4,6 +4,7 @@ python benchmarks/step_cost.py [--method M] [SPEC ...]
 """
 
 import argparse
+import math
 import random
 import sys
 from pathlib import Path
@@ -36,8 +37,18 @@ BUDGETS = {
     ("cart_pendulum", "cortex-m4"): 44,
     ("crazyflie_hover", "cortex-m0"): 506,
     ("crazyflie_hover", "cortex-m4"): 135,
+    ("cart_encoders", "cortex-m0"): 500,
+    ("cart_encoders", "cortex-m4"): 135,
+    ("cart_encoders", "avr"): 5000,
+    ("servo_tracking", "cortex-m0"): 300,
+    ("servo_tracking", "cortex-m4"): 120,
+    ("servo_tracking", "avr"): 3000,
 }
-"""Half of what CMSIS-DSP 1.17 takes in q15. That baseline was measured elsewhere, not in this run."""
+"""Instructions, or cycles on AVR.
+
+For state feedback, half of what CMSIS-DSP 1.17 takes in q15, as measured elsewhere. For the two observers,
+the project's own limits.
+"""
 
 
 def rounded_rows(program: Program) -> set[int]:
@@ -84,9 +95,9 @@ def table_row(name: str, fixed: TargetCost, compact: TargetCost, floats: TargetC
         name,
         fixed.target,
         fixed.instructions,
-        BUDGETS.get((name, fixed.target), ""),
         f"{floats.instructions} ({floats.instructions / fixed.instructions:.1f}x)",
         fixed.cycles or "",
+        BUDGETS.get((name, fixed.target), ""),
         fixed.flash,
         fixed.ram,
         fixed.stack,
@@ -103,7 +114,7 @@ def main() -> int:
     specs = arguments.specs or [HERE.parent / "examples" / f"{name}.toml" for name in DEFAULT_SPECS]
 
     print(
-        "| controller | target | instructions | budget | float32 | cycles | flash | RAM | stack | compact |"
+        "| controller | target | instructions | float32 | cycles | budget | flash | RAM | stack | compact |"
     )
     print("|---|---|" + "---:|" * 8)
     notes, over = {}, []
@@ -123,9 +134,9 @@ def main() -> int:
             baseline = measure_target(certified, floats, target, FLOAT_FLAGS.get(target, []))
             print(table_row(name, cost, compact, baseline), flush=True)
             notes[target] = cost.compiler
-            if cost.instructions > BUDGETS.get((name, target), cost.instructions):
+            if (cost.cycles or cost.instructions) > BUDGETS.get((name, target), math.inf):
                 over.append(f"{name} is over its budget on {target}")
-    print("\nbudget: half of CMSIS-DSP's instructions, a baseline measured elsewhere")
+    print("\nbudget: instructions, or cycles on AVR; see docs/cost.md")
     print("compact: instructions and flash with NAME_COMPACT")
     print(*(f"{target}: {note}" for target, note in notes.items()), *over, sep="\n")
     return 1 if over else 0

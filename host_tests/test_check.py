@@ -229,7 +229,8 @@ def test_a_build_keeps_its_own_c_whatever_becomes_of_the_folder(folder):
 def test_an_edited_or_missing_source_fails(folder):
     source = folder / "src" / "cart_encoders.c"
     text = source.read_text(encoding="utf-8")
-    coefficient = str(max(abs(c) for row in read_record(folder).certified.program.rows for _, c in row.terms))
+    rows = read_record(folder).certified.program.rows
+    coefficient = str(max(abs(whole) for row in rows for _, whole, _ in row.parts))
     source.write_bytes(text.replace("\n", "\r\n").encode())
     assert main(["check", str(folder)]) == 0
     for edited in (text.replace(coefficient, str(int(coefficient) - 1), 1), text + "int extra;\n"):

@@ -92,6 +92,15 @@ def test_a_stable_plant_settles_soon_after_its_dead_time_at_a_fixed_cost():
     assert len(read & set(range(program.first_memory, program.first_row))) <= 4 < 200 < len(program.memory)
 
 
+@pytest.mark.parametrize("delay", [25.0, 60.0, 200.0])
+def test_a_steady_command_adds_nothing_to_the_integral(delay):
+    program = realised(first_order(-0.02, delay))[1]
+    (summed,) = (row for row in program.rows if row.signal.name == "summed0")
+    taps = [k for operand, k in summed.terms if program.signals[operand].name.startswith(("command", "held"))]
+    assert len(taps) == 2
+    assert sum(taps) == 0
+
+
 def test_an_integrating_plant_is_held_by_a_leaking_predictor():
     response = step_response(*realised(first_order(0.0, 40.0)), 1500, load=5.0)
     assert np.abs(response[800:] - 1).max() < 0.02

@@ -10,7 +10,7 @@ from qsdgen.harness.compiled import CompiledController
 from qsdgen.harness.loop import ClosedLoop
 from qsdgen.harness.plant import wire
 from qsdgen.harness.simulation import simulate
-from qsdgen.kernel.program import ACTUATOR_SATURATED, MEMORY_SATURATED, SENSOR_OUT_OF_RANGE
+from qsdgen.kernel.program import ACTUATOR_SATURATED, SENSOR_OUT_OF_RANGE
 from qsdgen.pipeline import certify_spec
 from qsdgen.spec.reader import load_spec
 
@@ -93,7 +93,7 @@ def test_it_recovers_from_a_sensor_gone_wild(build):
         flags |= loop.controller.step([(-(2**15), 2**15 - 1)[sample // 7 % 2]])[1]
         words = zip(loop.controller.memory, program.memory, strict=True)
         assert all(word.low <= value <= word.high for value, word in words)
-    assert flags == SENSOR_OUT_OF_RANGE | ACTUATOR_SATURATED | MEMORY_SATURATED
+    assert flags == SENSOR_OUT_OF_RANGE | ACTUATOR_SATURATED, "the filter has room for any readings"
     assert_recovers(loop)
 
 

@@ -12,11 +12,15 @@ from qsdgen.spec.types import Spec
 
 @dataclass(frozen=True)
 class IntegerRow:
-    """One coefficient for each signal. One past 32 bits is a multiple of 2^`lift` of its operand."""
+    """A `Row` with one coefficient for each signal.
+
+    In an exact sum, one past 32 bits is a multiple of 2^`lift` of its operand.
+    """
 
     coefficients: list[int]
     shift: int
     bits: Literal[32, 64]
+    dropped: Literal[0, 16] = 0
 
 
 def lift(magnitude: int) -> int:
@@ -29,6 +33,18 @@ def _lifting_row(source: Signal, number: int) -> Row:
     limit = (source.magnitude + 1) * factor
     signal = Signal(f"{source.name}_fine", -limit, limit, source.label, source.worth / factor, source.unit)
     return Row(signal, ((number, factor),), 0, "nearest", 32, MEMORY_SATURATED)
+
+
+def _demand_row(row: Row) -> Row:
+    """For a quantizer whose products drop bits: its sum, as a signal that the next row rounds exactly.
+
+    So the rounding of a command stays apart from the arithmetic's, in the proof and in the error budget.
+    """
+    whole, unit = row.signal, 2**row.last_shift
+    limit = 2**31 - 1 - unit
+    label = f"{whole.label}, unrounded"
+    signal = Signal(f"unrounded_{whole.name}", -limit, limit, label, whole.worth / unit, whole.unit)
+    return Row(signal, row.terms, row.dropped, "nearest", 32, MEMORY_SATURATED, row.dropped)
 
 
 def _signals(spec: Spec, controller: Controller, formats: Formats) -> list[Signal]:
@@ -92,8 +108,9 @@ def assemble(spec: Spec, controller: Controller, formats: Formats, rows: list[In
         kept.append(row)
         return first_memory + len(memory) + len(kept) - 1
 
-    def term(operand: int, coefficient: int) -> tuple[int, int]:
-        if abs(coefficient) < 2**31:
+    def term(operand: int, row: IntegerRow) -> tuple[int, int]:
+        coefficient = row.coefficients[operand]
+        if row.dropped or abs(coefficient) < 2**31:
             return renumbered[operand], coefficient
         if operand not in lifted:
             lifted[operand] = add(_lifting_row(signals[operand], renumbered[operand]))
@@ -101,10 +118,13 @@ def assemble(spec: Spec, controller: Controller, formats: Formats, rows: list[In
 
     for number in sorted(number for number in live if number >= first_node):
         node, row = controller.nodes[number - first_node], rows[number - first_node]
-        terms = tuple(term(operand, row.coefficients[operand]) for operand in reads[number])
+        terms = tuple(term(operand, row) for operand in reads[number])
         rounding: RowRounding = "toward-zero" if node.truncates else "nearest"
         flag = 0 if node.limiting else ACTUATOR_SATURATED if node.actuating else MEMORY_SATURATED
-        renumbered[number] = add(Row(signals[number], terms, row.shift, rounding, row.bits, flag))
+        made = Row(signals[number], terms, row.shift, rounding, row.bits, flag, row.dropped)
+        if made.dropped and node.kind == "quantizer":
+            made = replace(made, terms=((add(_demand_row(made)), 1),), shift=made.last_shift, dropped=0)
+        renumbered[number] = add(made)
     updates: list[int] = []
     for number in words:
         updates += [renumbered[reads[number][0]], *range(first_memory + len(updates), renumbered[number])]

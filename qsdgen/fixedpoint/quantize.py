@@ -1,95 +1,58 @@
-"""Rounds a controller's weights to integers, widening only the rows that need it."""
+"""From a real-valued controller to the cheapest program that does as well."""
 
-import math
-from dataclasses import dataclass
-from typing import Literal
+from bisect import bisect_left
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from qsdgen.analysis.estimate import Estimate, estimate, meets_goals
+from qsdgen.analysis.estimate import estimate
 from qsdgen.analysis.frequency import worst_margins
 from qsdgen.common import Array
 from qsdgen.errors import InfeasibleError
-from qsdgen.fixedpoint.assemble import IntegerRow, assemble, lift
-from qsdgen.fixedpoint.fidelity import Fidelity
-from qsdgen.fixedpoint.formats import LEAST_BOUND, Formats, choose_formats
+from qsdgen.fixedpoint.fidelity import LoopResponse, OwnResponse
+from qsdgen.fixedpoint.formats import filling_bits
+from qsdgen.fixedpoint.observer import FilterForm, has_filter
+from qsdgen.fixedpoint.poles import PoleKeeper
+from qsdgen.fixedpoint.price import price
+from qsdgen.fixedpoint.standard import Standard
+from qsdgen.fixedpoint.widths import Widths, is_small
 from qsdgen.kernel.program import Program
 from qsdgen.model.controller import Controller
 from qsdgen.model.design import Margins
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
-from qsdgen.spec.types import Spec
 
-_WIDTHS: tuple[tuple[int, Literal[32, 64]], ...] = ((16, 32), (32, 32), (32, 64), (64, 64))
-"""Bits of the coefficients and of the accumulator, cheapest first."""
-_LOSS = 0.008
-"""What rounded coefficients and rounded signals together may add to any state's bound."""
-_KEPT_DECAY = 0.9
-"""The share of the real-valued loop's decay that rounding must leave."""
-_DEADBEAT = 2.0
-"""A decay per period past which no more is asked for."""
-_NEGLIGIBLE_USAGE = 1e-4
-_WIDENED_TOGETHER = 4
-"""Rows whose harm is within this factor of the greatest are widened in one round."""
+_FOR_FEWER_STATES = 0.25
+"""The share of each allowance that leaving states out of a filter may take."""
+_MOST_ROUNDED_TOGETHER = 800
+"""Gains. The work of rounding them together grows with the cube of their number."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Option:
-    """One way to round a row."""
+def _as_filter(plant: Plant, designed: Controller, settled: Array, standard: Standard) -> list[Widths]:
+    """With the observer as a filter of the least order that will do. Raises LinAlgError if that is unstable.
 
-    row: IntegerRow
-    weights: Array
-    """The real weights that its integers stand for, exactly."""
+    Stored values that fill their bits are quicker to update. With only the bits that they need, they leave
+    more for the gains. A small controller is tried both ways.
+    """
+    form = FilterForm(plant.spec, designed, settled)
+    stricter = replace(standard, precision=standard.precision / _FOR_FEWER_STATES)
 
+    def response(controller: Controller) -> LoopResponse:
+        return LoopResponse(plant, controller, designed, standard.ideal.decay)
 
-def _round_row(
-    weights: Array, signal: int, formats: Formats, width: int, bits: Literal[32, 64]
-) -> _Option | None:
-    """The row with the largest shift that these widths allow; None if even no shift overflows them."""
-    exponents = formats.fraction[signal] - np.array(formats.fraction)
-    scaled = np.ldexp(weights, exponents)
-    sizes = [max(-low, high) for low, high in zip(formats.low, formats.high, strict=True)]
-    # No coefficient has more than 31 significant bits: a wider one acts on its operand scaled up.
-    lifts = [lift(size) if width == 64 else 0 for size in sizes]
-    top = min(width, 32) - 1
-    most = top - math.frexp(np.abs(np.ldexp(scaled, np.negative(lifts))).max())[1]
-    for shift in range(min(most, bits - 2), -1, -1):
-        values = np.ldexp(scaled, shift).tolist()
-        units = [1 if abs(round(value)) < 2**top else 2**up for value, up in zip(values, lifts, strict=True)]
-        narrow = [round(value / unit) for value, unit in zip(values, units, strict=True)]
-        coefficients = [c * unit for c, unit in zip(narrow, units, strict=True)]
-        total = sum(abs(c) * (size + (width == 64)) for c, size in zip(coefficients, sizes, strict=True))
-        if max(map(abs, narrow)) < 2**top and total + 2**shift < 2 ** (bits - 1):
-            while shift and max(units) == 1 and not any(c % 2 for c in coefficients):
-                coefficients, shift = [c // 2 for c in coefficients], shift - 1
-            rounded = np.ldexp(np.array(coefficients, dtype=float), -shift - exponents)
-            return _Option(IntegerRow(coefficients, shift, bits), rounded)
-    return None
+    def suffices(order: int) -> bool:
+        controller = form.with_order(order)
+        if response(controller).error(controller.weights) > _FOR_FEWER_STATES:
+            return False
+        return stricter.is_met_by(estimate(Loop(plant, controller), controller.weights))
 
-
-def _options(controller: Controller, formats: Formats, index: int) -> list[_Option]:
-    """The ways to round one node's row, cheapest first."""
-    node, weights = controller.nodes[index], controller.weights[index]
-    options = [_round_row(weights, controller.first_node + index, formats, *width) for width in _WIDTHS]
-    found = [option for option in options if option]
-    if not found:
-        raise InfeasibleError(
-            f"a gain into {node.label} needs more than 32 bits. Use a coarser actuator or finer sensors."
-        )
-    if node.kind == "exact" or (node.kind == "real" and node.truncates):
-        return [next((option for option in found if np.array_equal(option.weights, weights)), found[-1])]
-    return found
-
-
-def _as_good(spec: Spec, found: Estimate, ideal: Estimate, precision: float) -> bool:
-    """Whether rounding has cost next to nothing in decay and bounds, and at most half the room left."""
-    allowed = _LOSS / precision * np.maximum(ideal.bounds, LEAST_BOUND * ideal.bounds.max())
-    return bool(
-        meets_goals(spec, found)
-        and found.decay >= min(_KEPT_DECAY * ideal.decay, _DEADBEAT / spec.period)
-        and np.all(found.bounds <= ideal.bounds + allowed)
-        and np.all(found.usage <= ideal.usage + np.maximum((1 - ideal.usage) / 2, _NEGLIGIBLE_USAGE))
-    )
+    controller = form.with_order(bisect_left(range(form.order), True, key=suffices))
+    keeper = None
+    if np.count_nonzero(controller.weights) <= _MOST_ROUNDED_TOGETHER:
+        keeper = PoleKeeper(Loop(plant, controller), controller.weights, standard.least_decay)
+    forms = [filling_bits(controller), controller] if is_small(controller) else [controller]
+    return [Widths(plant, each, standard, response(controller), keeper) for each in forms]
 
 
 def quantize(plant: Plant, controller: Controller, precision: float = 1.0) -> tuple[Program, Margins]:
@@ -98,28 +61,19 @@ def quantize(plant: Plant, controller: Controller, precision: float = 1.0) -> tu
     A larger `precision` allows that many times less loss, and costs width.
     Where even 64 bits do less well, that is what is given.
     """
-    formats, first = choose_formats(plant, controller, precision), controller.first_node
-    ideal = estimate(Loop(plant, controller), controller.weights)
-    errors = [
-        math.ldexp(1.0 if node.truncates else 0.5, -formats.fraction[signal]) * (node.kind != "exact")
-        for signal, node in enumerate(controller.nodes, first)
-    ]
-    loop = Loop(plant, controller, np.array(errors))
-    options = [_options(controller, formats, index) for index in range(len(controller.nodes))]
-    fidelity = Fidelity(plant, controller) if controller.given else None
-    while True:
-        weights = np.array([choices[0].weights for choices in options])
-        figures = estimate(loop, weights)
-        harm = np.abs(weights - controller.weights) @ (formats.settled + 1e-12) * (formats.influence + 1e-30)
-        good = _as_good(plant.spec, figures, ideal, precision)
-        if good and fidelity and fidelity.error(weights) > 1:
-            good, harm = False, fidelity.harm(weights)
-        harm *= [len(choices) > 1 for choices in options]
-        if good or not harm.any():
-            break
-        for index in np.flatnonzero(harm > harm.max() / _WIDENED_TOGETHER):
-            options[index].pop(0)
-    if not np.isfinite(figures.bounds).all():
+    standard = Standard(plant.spec, estimate(Loop(plant, controller), controller.weights), precision)
+    as_designed = Widths(
+        plant, controller, standard, OwnResponse(plant, controller) if controller.given else None
+    )
+    found = []
+    if has_filter(controller) and standard.is_met_by(standard.ideal):
+        with suppress(InfeasibleError, np.linalg.LinAlgError):
+            filters = _as_filter(plant, controller, as_designed.formats.settled, standard)
+            found = [rounded for each in filters if (rounded := each.cheapest()).is_good]
+    # A large observer has far more terms than its filter, so it is not worth the time.
+    if not found or is_small(controller):
+        found.append(as_designed.cheapest())
+    best = min(found, key=lambda each: (not each.is_good, price(each.program)))
+    if not np.isfinite(best.figures.bounds).all():
         raise InfeasibleError("the loop is unstable once its gains are rounded to 32 bits. Raise goal.decay.")
-    program = assemble(plant.spec, controller, formats, [choices[0].row for choices in options])
-    return program, worst_margins(loop, weights)
+    return best.program, worst_margins(best.loop, best.weights)

@@ -40,6 +40,8 @@ class Node:
     """Its limits are meant to act, so reaching them sets no status bit."""
     fraction: int = 0
     """The fraction bits of a limiting node."""
+    fills_bits: bool = False
+    """Its range should be a whole number of bits and its row need no shift, which makes it quick to clamp."""
 
     @property
     def quantizer_error(self) -> float:
