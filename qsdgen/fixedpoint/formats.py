@@ -1,4 +1,4 @@
-"""Chooses the binary point and the range of every signal, by range and noise analysis."""
+"""Chooses the binary point of every signal, and the size that it must hold, by range and noise analysis."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,10 +10,10 @@ from qsdgen.analysis.estimate import sector_helps
 from qsdgen.analysis.response import Response
 from qsdgen.common import Array
 from qsdgen.errors import InfeasibleError
+from qsdgen.fixedpoint.ranges import FILLED_BITS, LARGEST, choose_ranges
 from qsdgen.model.controller import Controller, Node
 from qsdgen.model.loop import Loop
 from qsdgen.model.plant import Plant
-from qsdgen.spec.types import Spec
 
 _ROUNDING_SHARE = 0.004
 """What all the roundings inside the step may add to any state's bound."""
@@ -23,17 +23,8 @@ _HEADROOM = 4.0
 """A signal's range over its estimated peak, where 32 bits allow."""
 _MARGIN = 1.5
 """The least such ratio."""
-_FILLED_BITS = 29
-"""Of a node that fills its bits, without the sign. Its row's sum may be four times as large."""
 _SIGNIFICANT_BITS = 8
 """The fewest that a signal has at its peak."""
-_LEAST_RANGE = 4
-"""In units of the last place, so that a signal's own rounding cannot clamp it."""
-_LARGEST, _LARGEST_SHORT = 2**31 - 1, 2**15 - 1
-_IMMEDIATE_BITS = 8
-"""A Cortex-M3 or M4 compares with a number of so many significant bits in one instruction."""
-_MOST_WIDENING = 3
-"""An exact sum's range grows by up to this factor, if it then needs no clamp."""
 _PROBE = 1e-9
 """A rounding error too small to matter, which gives each node a channel whose effect can be read."""
 LEAST_BOUND = 1e-4
@@ -100,7 +91,7 @@ def _bits_below(error: float) -> int:
 
 def _bits_that_hold(size: float) -> int:
     """The most fraction bits with which 32 bits hold this size."""
-    return math.floor(math.log2(_LARGEST / size))
+    return math.floor(math.log2(LARGEST / size))
 
 
 def _real_fraction(node: Node, peak: float, allowed_error: float, summed: float) -> int:
@@ -131,58 +122,6 @@ def filling_bits(controller: Controller) -> Controller:
     return replace(controller, nodes=tuple(nodes))
 
 
-def _round_number(count: int) -> int:
-    """The least number from `count` up that has few significant bits."""
-    unit = 2 ** max(0, count.bit_length() - _IMMEDIATE_BITS)
-    return -(-count // unit) * unit
-
-
-def _cheap_range(node: Node, low: int, high: int, reach: tuple[int, int] | None) -> tuple[int, int]:
-    """A slightly wider range whose clamp costs less, or nothing if it holds the `reach` of an exact sum.
-
-    The C compares with the first value out of range: high + 1, and low or for a truncation low - 1.
-    """
-    if reach and _MOST_WIDENING * low <= reach[0] and reach[1] <= _MOST_WIDENING * high:
-        wider = min(low, reach[0]), max(high, reach[1])
-    elif node.fills_bits and (bits := max(-low - 1, high).bit_length()) <= _FILLED_BITS:
-        wider = -(2**bits), 2**bits - 1
-    else:
-        wider = node.truncates - _round_number(node.truncates - low), _round_number(high + 1) - 1
-    most = _LARGEST_SHORT if max(-low - 1, high) <= _LARGEST_SHORT else _LARGEST
-    return wider if max(-wider[0] - 1, wider[1]) <= most else (low, high)
-
-
-def _ranges(
-    spec: Spec, controller: Controller, fraction: list[int], spans: Array
-) -> tuple[list[int], list[int]]:
-    """The least and the greatest integer of each signal."""
-    # A reference starts at count 0, even where the setpoints' range does not hold it.
-    inner = [0] * (len(fraction) - controller.first_memory)
-    low = [*spec.sensor.low.tolist(), *np.minimum(spec.setpoint_low, 0).tolist(), *inner]
-    high = [*spec.sensor.high.tolist(), *np.maximum(spec.setpoint_high, 0).tolist(), *inner]
-
-    def reach(signal: int) -> tuple[int, int] | None:
-        """Of an exact sum that reads no memory, whose ranges are not known yet."""
-        weights = controller.weights[signal - controller.first_node]
-        if weights[controller.first_memory : controller.first_node].any():
-            return None
-        gains = np.ldexp(weights, fraction[signal] - np.array(fraction))
-        ends = gains * low, gains * high
-        return math.floor(np.minimum(*ends).sum()), math.ceil(np.maximum(*ends).sum())
-
-    for signal, node in enumerate(controller.nodes, controller.first_node):
-        span = max(spans[signal], node.capacity, _LEAST_RANGE * 2.0 ** -fraction[signal])
-        least, most = node.limits or (-span, span)
-        low[signal] = max(-_LARGEST - node.actuating, math.floor(math.ldexp(least, fraction[signal])))
-        high[signal] = min(_LARGEST, math.ceil(math.ldexp(most, fraction[signal])))
-        if not (controller.given or node.limiting or signal in controller.commands):
-            of_sum = reach(signal) if node.kind == "exact" else None
-            low[signal], high[signal] = _cheap_range(node, low[signal], high[signal], of_sum)
-    for signal, word in enumerate(controller.memory, controller.first_memory):
-        low[signal], high[signal] = low[word.source], high[word.source]
-    return low, high
-
-
 def choose_formats(plant: Plant, controller: Controller, precision: float) -> Formats:
     """Formats whose roundings add `precision` times less than the usual share to the bounds."""
     spec, nodes, first = plant.spec, controller.nodes, controller.first_node
@@ -199,7 +138,7 @@ def choose_formats(plant: Plant, controller: Controller, precision: float) -> Fo
         if node.kind == "real":
             allowed = share / (influence[signal - first] + 1e-30)
             fraction[signal] = _real_fraction(node, peaks[signal], allowed, summed[signal])
-            filling = _FILLED_BITS - math.frexp(max(spans[signal], node.capacity))[1]
+            filling = FILLED_BITS - math.frexp(max(spans[signal], node.capacity))[1]
             if node.fills_bits and filling >= fraction[signal]:
                 fraction[signal] = filling
                 unshifted.add(signal)
@@ -215,6 +154,5 @@ def choose_formats(plant: Plant, controller: Controller, precision: float) -> Fo
             if signal >= first and nodes[signal - first].limiting:
                 fraction[signal] = nodes[signal - first].fraction
 
-    return Formats(
-        fraction, *_ranges(spec, controller, fraction, spans), settled, influence, frozenset(unshifted)
-    )
+    low, high = choose_ranges(spec, controller, fraction, spans)
+    return Formats(fraction, low, high, settled, influence, frozenset(unshifted))
