@@ -75,6 +75,12 @@ def _impulse_responses(system: System, rows: Balls, lags: int) -> Array:
     return np.concatenate([_shrunk(direct, error[:, None])[:, :, None], by_lag], axis=2)[:, :, :lags]
 
 
+def _convolved(rows: Array, taps: Array) -> Array:
+    """The full convolution of each row with the taps. Zeros keep the rows apart, so one pass does them all."""
+    apart = np.pad(rows, ((0, 0), (0, len(taps) - 1)))
+    return np.convolve(apart.ravel(), taps)[: apart.size].reshape(apart.shape)
+
+
 def overlap(system: System, rows: Balls, lags: int) -> Array:
     """For each row, an amount that the bounds of `sums` count in vain, and that may be taken off them.
 
@@ -102,12 +108,14 @@ def overlap(system: System, rows: Balls, lags: int) -> Array:
         return saved
     swings = balls.matrix(system.plant.swings) * system.vector
     sigmas, responses = np.split(_impulse_responses(system, balls.stack([[swings], [rows]]), lags), [count])
-    jitter = np.einsum("rcl,cs->rsl", np.abs(responses), swing_sizes(channels, count))
-    for row, channel in product(range(len(saved)), np.flatnonzero(fixed_sizes(channels))):
-        h, pairs = responses[row, channel], list(zip(jitter[row], sigmas[:, channel, :_TAPS], strict=True))
-        G = sum(np.convolve(g, np.abs(sigma))[:lags] for g, sigma in pairs)
+    jitter = np.einsum("rcl,cs->srl", np.abs(responses), swing_sizes(channels, count))
+    for channel in np.flatnonzero(fixed_sizes(channels)):
+        h = responses[:, channel]  # This, and each g, G and v, is row x lag.
+        pairs = list(zip(jitter, sigmas[:, channel, :_TAPS], strict=True))
+        G = np.sum([_convolved(g, np.abs(sigma))[:, :lags] for g, sigma in pairs], axis=0)
         v = np.sign(h) * (1.5 * np.abs(h) > G)
-        cost = sum(g @ np.abs(np.convolve(v, sigma[::-1])[len(sigma) - 1 :]) for g, sigma in pairs)
-        rounding = 2.0**-30 * (np.sum(G) + np.abs(h).sum())  # far above that of all these sums
-        saved[row] += max(np.abs(v) @ np.minimum(G, 2 * np.abs(h) - G) - cost - rounding, 0.0)
+        cost = sum(g * np.abs(_convolved(v, sigma[::-1])[:, -lags:]) for g, sigma in pairs)
+        rounding = 2.0**-30 * (G + np.abs(h))  # far above that of all these sums
+        gained = np.abs(v) * np.minimum(G, 2 * np.abs(h) - G)
+        saved += np.maximum((gained - cost - rounding).sum(axis=1), 0.0)
     return saved
