@@ -14,15 +14,13 @@ from pathlib import Path
 import numpy as np
 
 from qsdgen import load_spec
-from qsdgen.certify.prover import prove
 from qsdgen.common import silent
 from qsdgen.design import headroom
 from qsdgen.design.obstacles import poles_per_second
 from qsdgen.design.saturation import recovered_share
 from qsdgen.errors import ClaimError, InfeasibleError
-from qsdgen.fixedpoint.quantize import quantize
 from qsdgen.model.loop import Loop
-from qsdgen.pipeline import candidates
+from qsdgen.pipeline.proving import best_record, candidates
 from qsdgen.spec.types import Spec
 
 MULTIPLES = (1.25, 1.5, 2.0, 2.5, 3.0, 4.0, 6.0)
@@ -36,8 +34,7 @@ def _give_up(*_: object) -> None:
 def _is_proved(spec: Spec, seconds: float) -> bool:
     signal.setitimer(signal.ITIMER_PROF, seconds)
     try:
-        (found,) = candidates(spec, silent)
-        prove(found.design.spec, quantize(found.plant, found.controller)[0], silent)
+        best_record(candidates(spec, silent), silent)
     except (ClaimError, InfeasibleError, TimeoutError):
         return False
     finally:

@@ -12,8 +12,10 @@ from support import example
 from qsdgen.analysis.estimate import estimate
 from qsdgen.certify.budget import ARITHMETIC
 from qsdgen.certify.program_loop import ProgramLoop
+from qsdgen.certify.prover import prove
 from qsdgen.codegen.source import render_source
 from qsdgen.common import silent
+from qsdgen.errors import ClaimError
 from qsdgen.fixedpoint.formats import choose_formats
 from qsdgen.fixedpoint.interpreter import Interpreter
 from qsdgen.fixedpoint.observer import FilterForm, has_filter
@@ -22,6 +24,7 @@ from qsdgen.fixedpoint.quantize import quantize
 from qsdgen.kernel.program import MEMORY_SATURATED
 from qsdgen.model.loop import Loop
 from qsdgen.numerics.basis import Filter, balanced, in_sparse_basis, reduced
+from qsdgen.pipeline import proving
 from qsdgen.pipeline.proving import best_record, candidates
 from qsdgen.spec.reader import load_spec
 from qsdgen.targets.cost import measure_target
@@ -195,6 +198,19 @@ def test_no_readings_can_clamp_the_filter():
             assert not stepper.step(readings)[1] & MEMORY_SATURATED
             largest = max(largest, abs(stepper.memory[-1]) / program.memory[-1].high)
     assert largest > 0.2
+
+
+@pytest.mark.parametrize("saturation", ["avoid", "allow"])
+def test_the_observer_as_written_ships_where_its_filter_cannot_be_proved(saturation, monkeypatch):
+    def prove_no_filter(spec, program, progress):
+        if any(word.name.startswith("filter") for word in program.memory):
+            raise ClaimError("not this one")
+        return prove(spec, program, progress)
+
+    monkeypatch.setattr(proving, "prove", prove_no_filter)
+    spec = load_spec(example("furuta_encoders", goal__saturation=saturation), method="lqr")
+    program = best_record(candidates(spec, silent), silent).certified.program
+    assert sum(word.name.startswith("estimate") for word in program.memory) == 4
 
 
 def test_state_feedback_is_left_as_it_is():

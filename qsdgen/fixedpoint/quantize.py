@@ -55,18 +55,20 @@ def _as_filter(plant: Plant, designed: Controller, settled: Array, standard: Sta
     return [Widths(plant, each, standard, response(controller), keeper) for each in forms]
 
 
-def quantize(plant: Plant, controller: Controller, precision: float = 1.0) -> tuple[Program, Margins]:
+def quantize(
+    plant: Plant, controller: Controller, precision: float = 1.0, as_filter: bool = True
+) -> tuple[Program, Margins]:
     """The cheapest program that does as well as the real-valued controller, and its margins.
 
     A larger `precision` allows that many times less loss, and costs width.
-    Where even 64 bits do less well, that is what is given.
+    Where even 64 bits do less well, that is what is given. Unless `as_filter`, an observer keeps its states.
     """
     standard = Standard(plant.spec, estimate(Loop(plant, controller), controller.weights), precision)
     as_designed = Widths(
         plant, controller, standard, OwnResponse(plant, controller) if controller.given else None
     )
     found = []
-    if has_filter(controller) and standard.is_met_by(standard.ideal):
+    if as_filter and has_filter(controller) and standard.is_met_by(standard.ideal):
         with suppress(InfeasibleError, np.linalg.LinAlgError):
             filters = _as_filter(plant, controller, as_designed.formats.settled, standard)
             found = [rounded for each in filters if (rounded := each.cheapest()).is_good]

@@ -76,7 +76,7 @@ def _impulse_responses(system: System, rows: Balls, lags: int) -> Array:
 
 
 def _convolved(rows: Array, taps: Array) -> Array:
-    """The full convolution of each row with the taps. Zeros keep the rows apart, so one pass does them all."""
+    """The full convolution of each row with the taps. Zeros keep the rows apart in a single pass."""
     apart = np.pad(rows, ((0, 0), (0, len(taps) - 1)))
     return np.convolve(apart.ravel(), taps)[: apart.size].reshape(apart.shape)
 

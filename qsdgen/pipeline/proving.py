@@ -25,6 +25,7 @@ from qsdgen.design.pid import pid_candidate
 from qsdgen.design.saturation import saturating_candidate
 from qsdgen.design.setpoints import tracking_candidates
 from qsdgen.errors import ClaimError, InfeasibleError
+from qsdgen.fixedpoint.observer import has_filter
 from qsdgen.fixedpoint.quantize import quantize
 from qsdgen.pipeline.rounding import prove_best
 from qsdgen.spec.types import Spec
@@ -34,6 +35,8 @@ TIE = 1.05
 _ARITHMETIC_SHARE = 0.01
 """Where fixed-point arithmetic makes up more of a proved bound, wider words are tried."""
 _PRECISIONS = (1.0, 16.0, 256.0)
+_FILTER_PRECISIONS = (1.0, 16.0)
+"""An observer is tried as a filter with these first. Its own states are dearer, but may prove better."""
 _AS_GOOD = 1.02
 """Of programs whose ripple is within this of the least, one with precise arithmetic is taken."""
 _BOX_SHARES = (0.98, 0.85, 0.5)
@@ -78,9 +81,12 @@ def _realise(candidate: Candidate, progress: Progress) -> Record:
     spec, records = candidate.design.spec, []
     failure = ClaimError("no gain was found that meets goal.decay and goal.peak_sensitivity together")
     tried = []
-    for precision in _PRECISIONS:
+    attempts = [(precision, True) for precision in _FILTER_PRECISIONS if has_filter(candidate.controller)]
+    attempts += [(precision, False) for precision in _PRECISIONS]
+    while attempts:
+        precision, as_filter = attempts.pop(0)
         progress("choosing fixed-point formats")
-        program, margins = quantize(candidate.plant, candidate.controller, precision)
+        program, margins = quantize(candidate.plant, candidate.controller, precision, as_filter)
         if program in tried or not meets_goals(spec, margins):
             continue
         tried.append(program)
@@ -88,9 +94,11 @@ def _realise(candidate: Candidate, progress: Progress) -> Record:
             found = prove(spec, program, progress)
         except ClaimError as error:
             failure = error
-            # A family's proof is dear, and has room kept for it that dwarfs the arithmetic.
+            # The dear proofs have room kept for them that dwarfs the arithmetic. But the one through
+            # saturation ends in a box over the controller's states, so it may hold for other states.
             if candidate.ripple == math.inf or spec.is_family or spec.saturation_allowed:
-                break
+                may_differ = as_filter and spec.saturation_allowed and candidate.ripple < math.inf
+                attempts = [(_PRECISIONS[0], False)] if may_differ else []
             continue
         design = replace(candidate.design, margins=margins)
         record = Record(design, found.certified, found.witness, found.budget, found.proofs)
