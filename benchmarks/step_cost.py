@@ -1,10 +1,9 @@
 """Instructions for one step on each target: the generated C against float32 C for the same controller.
 
-python benchmarks/step_cost.py [--method M] [SPEC ...]
+python benchmarks/step_cost.py [--method M] [--rounding R] [SPEC ...]
 """
 
 import argparse
-import math
 import random
 import sys
 from pathlib import Path
@@ -90,14 +89,16 @@ def check_same_controller(certified: Certified, sources: dict[str, str]) -> None
                     sys.exit(f"the float version of {certified.spec.name} is another controller")
 
 
-def table_row(name: str, fixed: TargetCost, compact: TargetCost, floats: TargetCost) -> str:
+def table_row(
+    name: str, budget: int | None, fixed: TargetCost, compact: TargetCost, floats: TargetCost
+) -> str:
     cells = [
         name,
         fixed.target,
         fixed.instructions,
         f"{floats.instructions} ({floats.instructions / fixed.instructions:.1f}x)",
         fixed.cycles or "",
-        BUDGETS.get((name, fixed.target), ""),
+        budget or "",
         fixed.flash,
         fixed.ram,
         fixed.stack,
@@ -110,7 +111,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("specs", nargs="*", type=Path)
     parser.add_argument("--method", help="in place of each spec's own")
+    parser.add_argument("--rounding", help="likewise. No budget applies with either")
     arguments = parser.parse_args()
+    budgets = {} if arguments.method or arguments.rounding else BUDGETS
     specs = arguments.specs or [HERE.parent / "examples" / f"{name}.toml" for name in DEFAULT_SPECS]
 
     print(
@@ -119,7 +122,8 @@ def main() -> int:
     print("|---|---|" + "---:|" * 8)
     notes, over = {}, []
     for path in specs:
-        certified = certify_spec(load_spec(path, method=arguments.method)).certified
+        spec = load_spec(path, method=arguments.method, rounding=arguments.rounding)
+        certified = certify_spec(spec).certified
         name = certified.spec.name
         fixed = render_source(certified)
         floats = float_source(certified)
@@ -132,9 +136,10 @@ def main() -> int:
                 continue
             compact = measure_target(certified, fixed, target, [f"-D{name}_COMPACT"])
             baseline = measure_target(certified, floats, target, FLOAT_FLAGS.get(target, []))
-            print(table_row(name, cost, compact, baseline), flush=True)
+            budget = budgets.get((name, target))
+            print(table_row(name, budget, cost, compact, baseline), flush=True)
             notes[target] = cost.compiler
-            if (cost.cycles or cost.instructions) > BUDGETS.get((name, target), math.inf):
+            if budget and (cost.cycles or cost.instructions) > budget:
                 over.append(f"{name} is over its budget on {target}")
     print("\nbudget: instructions, or cycles on AVR; see docs/cost.md")
     print("compact: instructions and flash with NAME_COMPACT")
