@@ -200,6 +200,13 @@ def test_no_readings_can_clamp_the_filter():
     assert largest > 0.2
 
 
+def test_a_slow_filter_gives_up_spare_range_before_it_takes_64_bit_sums():
+    found = candidates(load_spec(example("cart_pendulum"), rounding="shaped"), silent)[0]
+    program = best_record([found], silent).certified.program
+    assert [word.bits for word in program.memory if word.name.startswith("filter")] == [30] * 4
+    assert {row.bits for row in program.rows} == {32}
+
+
 @pytest.mark.parametrize("saturation", ["avoid", "allow"])
 def test_the_observer_as_written_ships_where_its_filter_cannot_be_proved(saturation, monkeypatch):
     def prove_no_filter(spec, program, progress):

@@ -23,6 +23,10 @@ _HEADROOM = 4.0
 """A signal's range over its estimated peak, where 32 bits allow."""
 _MARGIN = 1.5
 """The least such ratio."""
+_LEAST_FILLED = 2.0
+"""Where a node's capacity would take it past 32-bit sums, it keeps this many times the range of other nodes."""
+_GUARD_BITS = 3
+"""For a row with no shift, in which each product may lose a unit in the last place."""
 _SIGNIFICANT_BITS = 8
 """The fewest that a signal has at its peak."""
 _PROBE = 1e-9
@@ -112,6 +116,12 @@ def _real_fraction(node: Node, peak: float, allowed_error: float, summed: float)
     return min(most, max(wanted, 1) if node.keeps_counts else wanted)
 
 
+def _filling_fraction(needed: int, wished: float, least: float) -> int:
+    """For a node that fills its bits. Its range is the one `wished` for, or down to `least` for precision."""
+    roomy, tight = (FILLED_BITS - math.frexp(span)[1] for span in (wished, least))
+    return max(roomy, min(needed + _GUARD_BITS, tight))
+
+
 def filling_bits(controller: Controller) -> Controller:
     """With each stored node asked to fill its bits, unless its rounding or its limits have another job."""
     stored = {word.source for word in controller.memory}
@@ -135,12 +145,14 @@ def choose_formats(plant: Plant, controller: Controller, precision: float) -> Fo
     summed = ((controller.weights != 0) * (peaks[first:] * unlimited)[:, None]).max(axis=0)
     unshifted = set()
     for signal, node in enumerate(nodes, first):
+        least, spans[signal] = _LEAST_FILLED * spans[signal], max(spans[signal], node.capacity)
         if node.kind == "real":
             allowed = share / (influence[signal - first] + 1e-30)
             fraction[signal] = _real_fraction(node, peaks[signal], allowed, summed[signal])
-            filling = FILLED_BITS - math.frexp(max(spans[signal], node.capacity))[1]
+            filling = _filling_fraction(fraction[signal], spans[signal], least)
             if node.fills_bits and filling >= fraction[signal]:
                 fraction[signal] = filling
+                spans[signal] = math.ldexp(2**FILLED_BITS - 1, -filling)
                 unshifted.add(signal)
     copies = [(controller.first_memory + i, [word.source]) for i, word in enumerate(controller.memory)]
     exact = [

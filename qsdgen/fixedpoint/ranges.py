@@ -60,7 +60,7 @@ def choose_ranges(
         return math.floor(np.minimum(*ends).sum()), math.ceil(np.maximum(*ends).sum())
 
     for signal, node in enumerate(controller.nodes, controller.first_node):
-        span = max(spans[signal], node.capacity, _LEAST_RANGE * 2.0 ** -fraction[signal])
+        span = max(spans[signal], _LEAST_RANGE * 2.0 ** -fraction[signal])
         least, most = node.limits or (-span, span)
         low[signal] = max(-LARGEST - node.actuating, math.floor(math.ldexp(least, fraction[signal])))
         high[signal] = min(LARGEST, math.ceil(math.ldexp(most, fraction[signal])))

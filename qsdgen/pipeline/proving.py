@@ -15,10 +15,10 @@ from qsdgen.certify.record import Record
 from qsdgen.common import Array, Progress, silent
 from qsdgen.design import methods
 from qsdgen.design.advice import obstacle
-from qsdgen.design.candidate import Candidate
+from qsdgen.design.candidate import Candidate, with_chosen_goals
 from qsdgen.design.family import Caution, RestError
 from qsdgen.design.family_advice import FamilyError, Finding, diagnose, escapes, rest_finding
-from qsdgen.design.family_methods import family_candidate, with_chosen_goals
+from qsdgen.design.family_methods import family_candidate
 from qsdgen.design.family_remedies import alternatives
 from qsdgen.design.goals import round_down
 from qsdgen.design.pid import pid_candidate
