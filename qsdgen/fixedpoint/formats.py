@@ -24,7 +24,7 @@ _HEADROOM = 4.0
 _MARGIN = 1.5
 """The least such ratio."""
 _LEAST_FILLED = 2.0
-"""Where a node's capacity would take it past 32-bit sums, it keeps this many times the range of other nodes."""
+"""A node whose capacity would take it past 32-bit sums keeps this many times the usual range."""
 _GUARD_BITS = 3
 """For a row with no shift, in which each product may lose a unit in the last place."""
 _SIGNIFICANT_BITS = 8
