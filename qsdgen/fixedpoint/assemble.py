@@ -43,7 +43,7 @@ def _demand_row(row: Row) -> Row:
     whole, unit = row.signal, 2**row.last_shift
     limit = 2**31 - 1 - unit
     label = f"{whole.label}, unrounded"
-    signal = Signal(f"unrounded_{whole.name}", -limit, limit, label, whole.worth / unit, whole.unit)
+    signal = Signal(f"fine_{whole.name}", -limit, limit, label, whole.worth / unit, whole.unit)
     return Row(signal, row.terms, row.dropped, "nearest", 32, MEMORY_SATURATED, row.dropped)
 
 
