@@ -65,12 +65,17 @@ def estimate(loop: Loop, weights: Array, rough: bool = False) -> Estimate:
     )
 
 
+def promised_decay(spec: Spec) -> float | None:
+    """The decay goal, if the spec's method promises to meet it."""
+    assert spec.decay is not None
+    return spec.decay if spec.method in ("optimal", "pid", "lqr") else None
+
+
 def meets_goals(spec: Spec, figures: Estimate | Margins) -> bool:
     """Whether the decay and the peak sensitivity are what the spec's method promises."""
-    assert spec.decay is not None
     assert spec.peak_sensitivity is not None
-    searched = spec.method in ("optimal", "pid")
-    fast = not (searched or spec.method == "lqr") or figures.decay >= spec.decay
+    decay, searched = promised_decay(spec), spec.method in ("optimal", "pid")
+    fast = decay is None or figures.decay >= decay
     return fast and (not searched or figures.peak_sensitivity <= spec.peak_sensitivity)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsdgen.analysis.estimate import Estimate, meets_goals
+from qsdgen.analysis.estimate import Estimate, meets_goals, promised_decay
 from qsdgen.fixedpoint.formats import LEAST_BOUND
 from qsdgen.spec.types import Spec
 
@@ -30,9 +30,9 @@ class Standard:
     @property
     def least_decay(self) -> float:
         """Most of the ideal decay, and the goal where the method promises that."""
-        spec, kept = self.spec, min(_KEPT_DECAY * self.ideal.decay, _DEADBEAT / self.spec.period)
-        assert spec.decay is not None
-        return max(kept, spec.decay) if spec.method in ("optimal", "pid", "lqr") else kept
+        kept = min(_KEPT_DECAY * self.ideal.decay, _DEADBEAT / self.spec.period)
+        goal = promised_decay(self.spec)
+        return kept if goal is None else max(kept, goal)
 
     def is_met_by(self, found: Estimate) -> bool:
         """Whether these figures are good enough."""
