@@ -259,14 +259,18 @@ def polynomials(value: Any, expressions: bool = False) -> Polynomials:
     return found
 
 
+def _require_writable(text: str) -> None:
+    if re.search("[\0\ud800-\udfff]", text):
+        raise ValueError(f"holds {shown(text)}, with a character that no text file can hold")
+
+
 def texts(value: Any) -> tuple[str, ...]:
     """Lines or expressions: one text, or a list of them."""
     found = value if _is_list(value) else [value]
     for text in found:
         if not isinstance(text, str):
             raise ValueError(f"holds {shown(text)}, but must be text in quotes")
-        if re.search("[\0\ud800-\udfff]", text):
-            raise ValueError(f"holds {shown(text)}, with a character that no text file can hold")
+        _require_writable(text)
     if len(found) == 0:
         raise ValueError("is empty")
     if sum(map(len, found)) > MAX_SPEC_BYTES:
@@ -282,6 +286,5 @@ def labels(value: Any) -> str | tuple[str, ...]:
             raise ValueError(f"holds {shown(text)}, but a label must be text in quotes")
         if len(text) > MAX_LABEL_LENGTH:
             raise ValueError(f"holds a label of {len(text)} characters, but the most is {MAX_LABEL_LENGTH}")
-        if re.search("[\0\ud800-\udfff]", text):
-            raise ValueError(f"holds {shown(text)}, with a character that no text file can hold")
+        _require_writable(text)
     return tuple(map(str, found)) if _is_list(value) else str(value)
