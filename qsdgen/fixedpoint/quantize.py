@@ -52,7 +52,8 @@ def _as_filter(plant: Plant, designed: Controller, settled: Array, standard: Sta
     if np.count_nonzero(controller.weights) <= _MOST_ROUNDED_TOGETHER:
         keeper = PoleKeeper(Loop(plant, controller), controller.weights, standard.least_decay)
     forms = [filling_bits(controller), controller] if is_small(controller) else [controller]
-    return [Widths(plant, each, standard, response(controller), keeper) for each in forms]
+    fidelity = response(controller)
+    return [Widths(plant, each, standard, fidelity, keeper) for each in forms]
 
 
 def quantize(

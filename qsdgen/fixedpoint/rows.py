@@ -67,10 +67,8 @@ def _with_exact_sum(
             steps = _real(units, shift + exponents)
             while shift and max(units) == 1 and not any(c % 2 for c in coefficients):
                 coefficients, shift = [c // 2 for c in coefficients], shift - 1
-            row, again = (
-                IntegerRow(coefficients, shift, bits),
-                partial(_with_exact_sum, signal, formats, width, bits),
-            )
+            row = IntegerRow(coefficients, shift, bits)
+            again = partial(_with_exact_sum, signal, formats, width, bits)
             return Option(row, _real(coefficients, shift + exponents), steps, again)
     return None
 
@@ -104,9 +102,14 @@ def _with_dropped_bits(signal: int, formats: Formats, significant: int, weights:
     return None
 
 
+def _needs_exact_sum(node: Node) -> bool:
+    """A sum of counts must lose nothing, and a truncated signal must be able to end exactly on zero."""
+    return node.kind == "exact" or (node.kind == "real" and node.truncates)
+
+
 def _may_lose(node: Node, formats: Formats, signal: int) -> float:
     """The most that dropped bits may take off a node, before the closed loop is asked."""
-    if node.kind == "exact" or (node.kind == "real" and node.truncates):
+    if _needs_exact_sum(node):
         return 0.0
     if node.kind == "quantizer":
         return _LOST_IN_A_COMMAND
@@ -133,6 +136,6 @@ def options(controller: Controller, formats: Formats, index: int) -> list[Option
         raise InfeasibleError(
             f"a gain into {node.label} needs more than 32 bits. Use a coarser actuator or finer sensors."
         )
-    if node.kind == "exact" or (node.kind == "real" and node.truncates):
+    if _needs_exact_sum(node):
         return [next((option for option in found if np.array_equal(option.weights, weights)), found[-1])]
     return found

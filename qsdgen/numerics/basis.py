@@ -96,8 +96,8 @@ def _blocks(system: Filter) -> list[Filter]:
 def _chain(block: Filter) -> Filter | None:
     """The chain that ends in the block's strongest output, if that output shows all of a small block.
 
-    Let D = A - I, and T have the rows t_1 = c and t_(i+1) = t_i D + a_i c. Then t_i D = t_(i+1) - a_i t_1,
-    and t_(n+1) = 0 by Cayley and Hamilton. Poles nearer 0 than 1 take D = A, which spares the term x_i.
+    Let F = A - I, and T have the rows t_1 = c and t_(i+1) = t_i F + a_i c. Then t_i F = t_(i+1) - a_i t_1,
+    and t_(n+1) = 0 by Cayley and Hamilton. Poles nearer 0 than 1 take F = A, which spares the term x_i.
     """
     n, output = len(block.A), np.linalg.norm(block.C, axis=1).argmax()
     if n > _LONGEST_CHAIN:
